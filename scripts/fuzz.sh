@@ -1,10 +1,10 @@
 #!/usr/bin/env bash
 # Fuzzes the parsers and the engine, on stable Rust with overflow checks and no sanitizer.
 #
-#   scripts/fuzz.sh SECONDS [TARGET...]   runs the targets side by side; fails if one finds a fault
+#   scripts/fuzz.sh SECONDS [TARGET...]   runs each target for so long, JOBS at a time (default: one a core)
 #   scripts/fuzz.sh --check               rustfmt and clippy
 #
-# The corpus grows in fuzz/corpus. An input that fails is saved in fuzz/artifacts/TARGET, and
+# The corpus grows in fuzz/corpus. An input that fails is saved in fuzz/artifacts/TARGET, the run fails, and
 # `target/fuzz/debug/TARGET FILE` runs it again.
 set -euo pipefail
 cd "$(dirname "$0")/../fuzz"
@@ -35,23 +35,24 @@ declare -a targets=("${@:2}")
 ((${#targets[@]})) || mapfile -t targets < <(basename -s .rs fuzz_targets/*.rs)
 cargo build "${targets[@]/#/--bin=}"
 
-declare -A pids=()
-trap 'kill "${pids[@]}" 2>/dev/null' INT TERM
-for target in "${targets[@]}"; do
+# One row of the table. A shared core shows as fewer CPU seconds.
+fuzz() {
+    local -r target=$1 log=artifacts/$1.log TIMEFORMAT='cpu: %U %S'
+    local verdict=
     mkdir -p "corpus/$target" "artifacts/$target"
-    "$CARGO_TARGET_DIR/debug/$target" "corpus/$target" -artifact_prefix="artifacts/$target/" \
-        -max_total_time="$seconds" -timeout=60 -print_final_stats=1 &>"artifacts/$target.log" &
-    pids[$target]=$!
-done
-
-declare -i failed=0
-printf '%-16s %12s %8s\n' target executions edges
-for target in "${targets[@]}"; do
-    log=artifacts/$target.log verdict=
-    wait "${pids[$target]}" || { failed=1 verdict="  FAILED: see fuzz/$log"; }
+    {
+        time "$CARGO_TARGET_DIR/debug/$target" "corpus/$target" -artifact_prefix="artifacts/$target/" \
+            -max_total_time="$seconds" -timeout=60 -print_final_stats=1
+    } &>"$log" || verdict="  FAILED: see fuzz/$log"
     awk -v target="$target" -v verdict="$verdict" '
         /^stat::number_of_executed_units/ { executions = $2 }
         $3 == "cov:" { edges = $4 }
-        END { printf "%-16s %12d %8d%s\n", target, executions, edges, verdict }' "$log"
-done
-exit "$failed"
+        $1 == "cpu:" { cpu = $2 + $3 }
+        END { printf "%-16s %12d %8d %6d%s\n", target, executions, edges, cpu, verdict }' "$log"
+    [[ -z $verdict ]]
+}
+export -f fuzz
+export seconds
+
+printf '%-16s %12s %8s %6s\n' target executions edges 'CPU s'
+printf '%s\n' "${targets[@]}" | xargs -P "${JOBS:-$(nproc)}" -I{} bash -c 'fuzz "$1"' - {}
