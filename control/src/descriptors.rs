@@ -6,8 +6,8 @@ use nix::sys::resource::{Resource, getrlimit};
 use crate::model::{Binding, PortUsage};
 use crate::{Error, ErrorKind, Network, Result};
 
-/// For connections to the front ends, and for files.
-const RESERVE: u64 = 64;
+/// For the API's connections, and then for those of H.248 and for files.
+const RESERVE: u64 = crate::http::MAX_CONNECTIONS as u64 + 32;
 
 pub(crate) struct Descriptors {
     limit: u64,

@@ -107,7 +107,7 @@ fn the_api_still_answers_when_calls_have_taken_every_socket() {
     let config = format!("[[network]]\nname = 'core'\naddress = '127.0.0.1'\n{TCP}");
     std::fs::write(site.path("nbgw.toml"), site.localise(&config)).unwrap();
     let mut limited = Command::new("sh");
-    limited.args(["-c", r#"ulimit -n 200 && exec "$0" run --config "$1""#]);
+    limited.args(["-c", r#"ulimit -n 300 && exec "$0" run --config "$1""#]);
     limited.arg(env!("CARGO_BIN_EXE_nbgw")).arg(site.path("nbgw.toml"));
     let mut gateway = site.start(limited, &site.path("log"));
     let call = json!({ "terminations": [{ "type": "rtp" }] });
@@ -115,8 +115,10 @@ fn the_api_still_answers_when_calls_have_taken_every_socket() {
     let (status, reply) = replies.find(|(status, _)| *status != 201).unwrap();
     assert!(status == 503 && reply.to_string().contains("ulimit -n"), "{reply}");
 
-    let mut others = [(); 8].map(|()| Client::connect(&gateway.address, None).unwrap());
-    assert_eq!(others[7].request("DELETE", "/v1/calls/1", "").unwrap().0, 204);
+    // There are more idle clients than descriptors for them.
+    let _idle = [(); 200].map(|()| Client::connect(&gateway.address, None).unwrap());
+    gateway.client = Client::connect(&gateway.address, None).unwrap();
+    assert_eq!(gateway.ask("DELETE", "/v1/calls/1", Value::Null).0, 204);
     gateway.post("/v1/calls", call);
 }
 

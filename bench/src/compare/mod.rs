@@ -30,7 +30,7 @@ const SUBJECTS: [Kind; 5] =
     [Kind::Rtpengine, Kind::OsmoMgw, Kind::NbgwUdp, Kind::NbgwXdp, Kind::Echo];
 const STANDING_CALLS: u32 = 10_000;
 /// Files that a subject may need beside those of its calls.
-const SPARE_FILES: u64 = 200;
+const SPARE_FILES: u64 = 300;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Options {

@@ -6,12 +6,13 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use axum::body::Body;
-use axum::extract::{Query, State};
+use axum::extract::{ConnectInfo, Query, State};
 use axum::http::{StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use tokio::sync::mpsc::{Receiver, channel};
 
+use super::connections::Handle;
 use super::problem::Id;
 use super::{Problem, Reply};
 use crate::capture::{self, Session, Subject};
@@ -38,11 +39,12 @@ struct Limits {
     responses((status = 200, content_type = "application/x-pcapng"), (status = "default", body = Problem)))]
 pub(super) async fn capture_call(
     State(shared): State<Shared>,
+    ConnectInfo(connection): ConnectInfo<Handle>,
     Id(id): Id,
     uri: Uri,
 ) -> Reply<Response> {
     let id = shared.with(|gateway| gateway.find_call(&id))?;
-    stream(shared, Subject::Call(id), &uri)
+    stream(shared, connection, Subject::Call(id), &uri)
 }
 
 /// Streams a circuit's packets, both ways, until a limit or the circuit's removal.
@@ -51,13 +53,14 @@ pub(super) async fn capture_call(
     responses((status = 200, content_type = "application/x-pcapng"), (status = "default", body = Problem)))]
 pub(super) async fn capture_circuit(
     State(shared): State<Shared>,
+    ConnectInfo(connection): ConnectInfo<Handle>,
     Id(name): Id,
     uri: Uri,
 ) -> Reply<Response> {
-    stream(shared, Subject::Circuit(name), &uri)
+    stream(shared, connection, Subject::Circuit(name), &uri)
 }
 
-fn stream(shared: Shared, subject: Subject, uri: &Uri) -> Reply<Response> {
+fn stream(shared: Shared, connection: Handle, subject: Subject, uri: &Uri) -> Reply<Response> {
     let Query(Limits { seconds, packets }) = Query::try_from_uri(uri).map_err(|error| {
         Error::new(ErrorKind::Syntax, error.body_text(), "use `?seconds=S&packets=N`")
     })?;
@@ -74,7 +77,12 @@ fn stream(shared: Shared, subject: Subject, uri: &Uri) -> Reply<Response> {
         None => Ok(Session::start(gateway, subject, packets)?),
     })?;
     let (out, batches) = channel(WAITING_BATCHES);
-    tokio::spawn(session.run(shared, Duration::from_secs(seconds.into()), out));
+    // The capture of a silent call sends nothing, and yet is not idle.
+    let hold = connection.hold();
+    tokio::spawn(async move {
+        session.run(shared, Duration::from_secs(seconds.into()), out).await;
+        drop(hold);
+    });
     let body = Body::from_stream(Batches(batches));
     Ok(([(header::CONTENT_TYPE, "application/x-pcapng")], body).into_response())
 }

@@ -12,6 +12,7 @@ use nix::unistd::Uid;
 use tokio::net::{TcpListener, UnixListener, UnixStream};
 
 use super::address::default_socket;
+use super::connections::{Bounded, Handle, LIMITS};
 use crate::{ApiAddress, Error, Result};
 
 pub(crate) enum Listener {
@@ -48,12 +49,15 @@ impl Listener {
     }
 
     pub(crate) async fn serve(self, router: Router) -> io::Result<()> {
+        let service = router.into_make_service_with_connect_info::<Handle>();
         match self {
             Self::Tcp(listener) => {
                 let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
-                axum::serve(listener, router).await
+                axum::serve(Bounded::new(listener, LIMITS), service).await
             }
-            Self::Unix(listener, _file) => axum::serve(listener, router).await,
+            Self::Unix(listener, _file) => {
+                axum::serve(Bounded::new(listener, LIMITS), service).await
+            }
         }
     }
 }

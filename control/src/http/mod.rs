@@ -4,6 +4,7 @@ mod address;
 mod calls;
 mod capture;
 mod circuits;
+mod connections;
 mod ipbcp;
 mod listener;
 mod metrics;
@@ -24,6 +25,7 @@ use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 
 pub use address::ApiAddress;
 pub(crate) use address::SYSTEM_SOCKET;
+pub(crate) use connections::MAX_CONNECTIONS;
 pub(crate) use listener::Listener;
 pub(crate) use problem::Problem;
 

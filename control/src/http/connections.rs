@@ -1,0 +1,308 @@
+//! Bounds on the API's connections, which would otherwise take every descriptor.
+//!
+//! A controller may be silent for hours between requests, so silence alone closes nothing. The
+//! limits are enforced where connections are accepted: a request sets no timer.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant};
+
+use axum::extract::connect_info::Connected;
+use axum::serve::{IncomingStream, Listener};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::time::{Interval, MissedTickBehavior, interval, sleep};
+
+pub(crate) const MAX_CONNECTIONS: usize = 128;
+
+/// How often a client that waits for a place has it looked for.
+const RETRY: Duration = Duration::from_millis(10);
+
+#[derive(Clone, Copy)]
+pub(super) struct Limits {
+    pub connections: usize,
+    /// From the first octet of a request to the first of its reply.
+    pub request: Duration,
+    /// A connection that has been idle for less keeps its place, so a burst of clients takes turns.
+    pub least_idle: Duration,
+}
+
+pub(super) const LIMITS: Limits = Limits {
+    connections: MAX_CONNECTIONS,
+    request: Duration::from_secs(10),
+    least_idle: Duration::from_secs(1),
+};
+
+trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
+
+/// A listener that keeps its connections within [`Limits`].
+pub(super) struct Bounded<L> {
+    listener: L,
+    limits: Limits,
+    open: Vec<Handle>,
+    looks: Interval,
+}
+
+/// An accepted stream, which the listener can take away.
+pub(super) struct Connection(Arc<Mutex<State>>);
+
+/// A connection as its listener and its handlers know it.
+#[derive(Clone)]
+pub(super) struct Handle(Weak<Mutex<State>>);
+
+/// While this lives, its connection does not count as idle.
+pub(super) struct Hold(Handle);
+
+struct State {
+    stream: Option<Box<dyn Stream>>,
+    waker: Waker,
+    last_used: Instant,
+    /// When the first octet came that has had nothing in reply.
+    asking_since: Option<Instant>,
+    holds: u32,
+}
+
+impl<L> Bounded<L> {
+    pub(super) fn new(listener: L, limits: Limits) -> Self {
+        let mut looks = interval(limits.request / 10);
+        looks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        Self { listener, limits, open: Vec::new(), looks }
+    }
+
+    fn close_overdue(&self) {
+        let is_overdue = |since: Instant| since.elapsed() >= self.limits.request;
+        for handle in &self.open {
+            handle.with(|state| {
+                if state.asking_since.is_some_and(is_overdue) {
+                    state.close("its request is not complete in time");
+                }
+            });
+        }
+    }
+
+    /// Whether another connection fits, perhaps in the place of the one idle for longest.
+    fn make_room(&mut self) -> bool {
+        self.open.retain(|handle| handle.with(|state| state.stream.is_some()) == Some(true));
+        if self.open.len() < self.limits.connections {
+            return true;
+        }
+        let idle = self.open.iter().filter_map(|handle| {
+            Some((handle.with(|state| (state.holds == 0).then_some(state.last_used))??, handle))
+        });
+        let longest = idle.min_by_key(|(since, _)| *since);
+        let longest = longest.filter(|(since, _)| since.elapsed() >= self.limits.least_idle);
+        let cause = "the API has its limit of connections, and this was idle for longest";
+        longest.and_then(|(_, handle)| handle.with(|state| state.close(cause))).is_some()
+    }
+}
+
+impl<L: Listener> Listener for Bounded<L> {
+    type Io = Connection;
+    type Addr = L::Addr;
+
+    async fn accept(&mut self) -> (Connection, L::Addr) {
+        let (stream, address) = loop {
+            tokio::select! {
+                accepted = self.listener.accept() => break accepted,
+                _ = self.looks.tick() => self.close_overdue(),
+            }
+        };
+        while !self.make_room() {
+            sleep(RETRY).await;
+            self.close_overdue();
+        }
+        let state = Arc::new(Mutex::new(State {
+            stream: Some(Box::new(stream)),
+            waker: Waker::noop().clone(),
+            last_used: Instant::now(),
+            asking_since: None,
+            holds: 0,
+        }));
+        self.open.push(Handle(Arc::downgrade(&state)));
+        (Connection(state), address)
+    }
+
+    fn local_addr(&self) -> io::Result<L::Addr> {
+        self.listener.local_addr()
+    }
+}
+
+impl<L: Listener> Connected<IncomingStream<'_, Bounded<L>>> for Handle {
+    fn connect_info(stream: IncomingStream<'_, Bounded<L>>) -> Self {
+        Self(Arc::downgrade(&stream.io().0))
+    }
+}
+
+impl Handle {
+    pub(super) fn hold(self) -> Hold {
+        self.with(|state| state.holds += 1);
+        Hold(self)
+    }
+
+    fn with<T>(&self, action: impl FnOnce(&mut State) -> T) -> Option<T> {
+        self.0.upgrade().map(|state| action(&mut lock(&state)))
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        self.0.with(|state| state.holds -= 1);
+    }
+}
+
+fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {
+    state.lock().expect("a panic ends the process")
+}
+
+impl State {
+    fn close(&mut self, cause: &str) {
+        if self.stream.take().is_some() {
+            tracing::warn!(cause, "a connection to the API is closed");
+            self.waker.wake_by_ref();
+        }
+    }
+
+    fn poll<T>(
+        &mut self,
+        cx: &mut Context<'_>,
+        action: impl FnOnce(Pin<&mut dyn Stream>, &mut Context<'_>) -> Poll<io::Result<T>>,
+    ) -> Poll<io::Result<T>> {
+        let stream = self.stream.as_deref_mut().ok_or(io::ErrorKind::ConnectionAborted)?;
+        self.waker.clone_from(cx.waker());
+        action(Pin::new(stream), cx)
+    }
+}
+
+impl AsyncRead for Connection {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let (mut state, before) = (lock(&self.0), buffer.filled().len());
+        let polled = state.poll(cx, |stream, cx| stream.poll_read(cx, buffer));
+        if buffer.filled().len() > before {
+            state.last_used = Instant::now();
+            state.asking_since = state.asking_since.or(Some(state.last_used));
+        }
+        polled
+    }
+}
+
+impl AsyncWrite for Connection {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        octets: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(octets)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        parts: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let mut state = lock(&self.0);
+        let polled = state.poll(cx, |stream, cx| stream.poll_write_vectored(cx, parts));
+        state.asking_since = None;
+        if polled.is_ready() {
+            state.last_used = Instant::now();
+        }
+        polled
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        lock(&self.0).poll(cx, |stream, cx| stream.poll_flush(cx))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        lock(&self.0).poll(cx, |stream, cx| stream.poll_shutdown(cx))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::SocketAddr;
+
+    use axum::Router;
+    use axum::extract::ConnectInfo;
+    use axum::routing::{get, post};
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use tokio::net::{TcpListener, TcpStream};
+    use tokio::time::timeout;
+
+    use super::*;
+
+    const PATIENCE: Duration = Duration::from_secs(30);
+    const BRIEF: Duration = Duration::from_millis(200);
+
+    async fn server(limits: Limits) -> SocketAddr {
+        let hold = async |ConnectInfo(it): ConnectInfo<Handle>| std::mem::forget(it.hold());
+        let router = Router::new().route("/", get(()).merge(post(async |_: String| ())));
+        let service = router.route("/hold", get(hold));
+        let service = service.into_make_service_with_connect_info::<Handle>();
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap();
+        tokio::spawn(axum::serve(Bounded::new(listener, limits), service).into_future());
+        address
+    }
+
+    /// False if the connection is closed.
+    async fn is_answered(client: &mut TcpStream, path: &str) -> bool {
+        let _ = client.write_all(format!("GET {path} HTTP/1.1\r\n\r\n").as_bytes()).await;
+        let mut reply = [0; 1024];
+        let _ = timeout(PATIENCE, client.read(&mut reply)).await.unwrap();
+        reply.starts_with(b"HTTP/1.1 200")
+    }
+
+    async fn client(address: SocketAddr, path: &str) -> TcpStream {
+        let mut client = TcpStream::connect(address).await.unwrap();
+        assert!(is_answered(&mut client, path).await);
+        client
+    }
+
+    #[tokio::test]
+    async fn at_the_limit_the_longest_idle_gives_way_unless_it_is_held() {
+        let address = server(Limits { connections: 3, least_idle: BRIEF, ..LIMITS }).await;
+        let mut held = client(address, "/hold").await;
+        let mut older = client(address, "/").await;
+        let start = Instant::now();
+        let mut idle = client(address, "/").await;
+        assert!(is_answered(&mut older, "/").await);
+        let mut newcomer = client(address, "/").await;
+        assert!(start.elapsed() >= BRIEF);
+        assert!(!is_answered(&mut idle, "/").await);
+        for client in [&mut held, &mut older, &mut newcomer] {
+            assert!(is_answered(client, "/").await);
+        }
+        drop(newcomer);
+        let _in_its_place = client(address, "/").await;
+    }
+
+    #[tokio::test]
+    async fn a_request_that_never_ends_is_cut_off_and_silence_is_not() {
+        let address = server(Limits { request: 10 * BRIEF, ..LIMITS }).await;
+        let mut silent = [client(address, "/").await, TcpStream::connect(address).await.unwrap()];
+        let trickle = async |start: &str| {
+            let mut client = TcpStream::connect(address).await.unwrap();
+            client.write_all(start.as_bytes()).await.unwrap();
+            while client.write_all(b"x").await.is_ok() {
+                sleep(BRIEF).await;
+            }
+        };
+        let head = trickle("GET / HTTP/1.1\r\nX: ");
+        let body = trickle("POST / HTTP/1.1\r\nContent-Length: 9999\r\n\r\n");
+        timeout(PATIENCE, async { tokio::join!(head, body) }).await.unwrap();
+        for client in &mut silent {
+            assert!(is_answered(client, "/").await);
+        }
+    }
+}
