@@ -1,11 +1,28 @@
 //! SIGHUP: the file's circuits and calls are read again.
 
-use std::path::Path;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use tokio::signal::unix::Signal;
+use tokio::sync::oneshot;
 
 use crate::live::Shared;
-use crate::{Config, ConfigError, ConfigFile};
+use crate::{Config, ConfigFile};
 
-pub(crate) async fn reload(path: Option<&Path>, running: &Config, gateway: &Shared) {
+/// A task of its own, so that a slow reload holds up neither other signals nor systemd's watchdog.
+pub(crate) async fn serve(
+    mut hangup: Signal,
+    path: Option<PathBuf>,
+    running: Config,
+    gateway: Shared,
+) -> io::Result<()> {
+    while hangup.recv().await.is_some() {
+        reload(path.as_deref(), &running, &gateway).await;
+    }
+    Ok(())
+}
+
+async fn reload(path: Option<&Path>, running: &Config, gateway: &Shared) {
     let Some(path) = path else {
         return tracing::warn!("there is no configuration file to reload");
     };
@@ -14,11 +31,12 @@ pub(crate) async fn reload(path: Option<&Path>, running: &Config, gateway: &Shar
     }
 }
 
-async fn try_reload(path: &Path, running: &Config, gateway: &Shared) -> Result<(), ConfigError> {
-    // The file may be large, or on a disk that hangs.
-    let path = path.to_owned();
+async fn try_reload(path: &Path, running: &Config, gateway: &Shared) -> anyhow::Result<()> {
+    // The file may be on a disk that hangs, and a runtime that stops waits for its own threads.
+    let (path, (to, outcome)) = (path.to_owned(), oneshot::channel());
     let read = move || ConfigFile::read(&path).and_then(|file| Ok((file.check()?, file)));
-    let (new, file) = tokio::task::spawn_blocking(read).await.expect("a panic ends the process")?;
+    std::thread::Builder::new().name("nbgw-reload".into()).spawn(move || drop(to.send(read())))?;
+    let (new, file) = outcome.await??;
     let config = Config { circuits: new.circuits, calls: new.calls, ..running.clone() };
     let done = gateway.with(|gateway| gateway.reload(&config)).map_err(|e| file.locate(e))?;
     if new.fixed_part != running.fixed_part {

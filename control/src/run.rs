@@ -11,9 +11,10 @@ use crate::call_records::RecordFile;
 use crate::http::Listener;
 use crate::live::{Live, Shared};
 use crate::model::Ending;
-use crate::reload::reload;
 use crate::state::Keeper;
-use crate::{Config, ConfigFile, Gateway, drain, health, http, log, mgcp, privilege, systemd};
+use crate::{
+    Config, ConfigFile, Gateway, drain, health, http, log, mgcp, privilege, reload, systemd,
+};
 
 /// Runs the gateway until SIGINT, SIGTERM or the end of a drain.
 pub fn run(path: Option<&Path>) -> anyhow::Result<()> {
@@ -28,7 +29,7 @@ async fn serve(path: Option<&Path>, file: &ConfigFile) -> anyhow::Result<()> {
     log::start(config.log_level, config.log_format);
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
-    let mut hangup = signal(SignalKind::hangup())?;
+    let hangup = signal(SignalKind::hangup())?;
     let mut drain_signal = signal(SignalKind::user_defined1())?;
 
     // Front ends take their addresses first, so that a second gateway fails before it sends.
@@ -56,6 +57,7 @@ async fn serve(path: Option<&Path>, file: &ConfigFile) -> anyhow::Result<()> {
     if let Some(listener) = mgcp {
         tasks.spawn(listener.serve(gateway.clone()));
     }
+    tasks.spawn(reload::serve(hangup, path.map(Into::into), config, gateway.clone()));
 
     // Nobody need be reading standard output.
     let _ = writeln!(std::io::stdout(), "nbgw is ready; its API is at {address}");
@@ -65,7 +67,6 @@ async fn serve(path: Option<&Path>, file: &ConfigFile) -> anyhow::Result<()> {
             () = &mut notifying => unreachable!("it never ends"),
             _ = interrupt.recv() => break Ok(()),
             _ = terminate.recv() => break Ok(()),
-            _ = hangup.recv() => reload(path, &config, &gateway).await,
             _ = drain_signal.recv() => gateway.with(|gateway| gateway.set_draining(true)),
             () = drain::finished(&gateway) => break Ok(()),
             Some(ended) = tasks.join_next() => {

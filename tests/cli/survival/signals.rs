@@ -73,3 +73,16 @@ fn a_reload_takes_a_good_file_whole_and_a_bad_one_not_at_all() {
     assert_eq!([&status["calls"], &status["circuits"]], [1, 1]);
     relay.carry();
 }
+
+#[test]
+fn a_reload_from_a_file_that_hangs_does_not_keep_the_gateway_from_stopping() {
+    let site = Site::new();
+    let gateway = site.gateway("");
+    let path = site.path("nbgw.toml");
+    fs::remove_file(&path).unwrap();
+    assert!(std::process::Command::new("mkfifo").arg(&path).status().unwrap().success());
+    gateway.signal(Signal::SIGHUP);
+    // This returns once the gateway has opened the other end, which then waits for text.
+    let _writer = fs::File::options().write(true).open(&path).unwrap();
+    assert!(gateway.terminate().success());
+}
