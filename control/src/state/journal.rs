@@ -16,6 +16,9 @@ const SUCCESSOR: &str = "journal.new";
 const MAGIC: &str = "nbgw journal ";
 const MAX_HEADER_OCTETS: u64 = 64;
 
+/// Ends a line that was passed over. A line feed alone might be all that it lacked to count.
+const TORN_END: &[u8] = b"?\n";
+
 /// Disk space is taken this far ahead, so that a full disk is seen before a write can fail.
 const RESERVE_OCTETS: u64 = 4 << 20;
 
@@ -40,6 +43,8 @@ pub(super) struct Journal {
     length: u64,
     /// The disk has room for the file up to here.
     reserved: u64,
+    /// Whether the last line has no end.
+    torn: bool,
 }
 
 fn refusal(cause: String, remedy: &str) -> Error {
@@ -80,7 +85,7 @@ impl Folder {
             refusal(format!("{} {fault}, and is left as it is", path.display()), remedy)
         })?;
         let length = file.metadata().map_err(unusable)?.len();
-        Ok((Journal { file, length, reserved: length }, contents))
+        Ok((Journal { file, length, reserved: length, torn: contents.torn }, contents))
     }
 
     fn create(&self) -> io::Result<Journal> {
@@ -93,7 +98,7 @@ impl Folder {
         let mut options = File::options();
         options.write(true).create(true).truncate(true).mode(0o600);
         let file = options.open(self.path.join(SUCCESSOR))?;
-        let mut journal = Journal { file, length: 0, reserved: 0 };
+        let mut journal = Journal { file, length: 0, reserved: 0, torn: false };
         journal.append(format!("{MAGIC}{VERSION}\n").as_bytes()).map(|()| journal)
     }
 
@@ -131,6 +136,10 @@ impl Journal {
 
     /// After a failure, the next line takes the place of whatever part was written.
     pub(super) fn append(&mut self, lines: &[u8]) -> io::Result<()> {
+        if self.torn {
+            self.file.write_all_at(TORN_END, self.length)?;
+            (self.length, self.torn) = (self.length + TORN_END.len() as u64, false);
+        }
         self.file.write_all_at(lines, self.length)?;
         self.length += lines.len() as u64;
         Ok(())

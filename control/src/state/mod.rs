@@ -14,6 +14,7 @@ mod tests;
 
 use std::fs::File;
 use std::io;
+use std::mem::ManuallyDrop;
 use std::path::Path;
 use std::thread::JoinHandle;
 use std::time::Duration;
@@ -51,6 +52,10 @@ pub(crate) struct Keeper {
     contents: Contents,
     compaction: Option<Compaction>,
     compacted_octets: u64,
+    /// Whether the journal is to be written anew, however short it is.
+    rewrite_is_owed: bool,
+    /// Why the journal may not be on the disk, until it has been written anew.
+    sync_error: Option<io::Error>,
     next_compaction_tick: u64,
     synced_octets: u64,
     syncing: Option<Syncing>,
@@ -77,6 +82,9 @@ impl Keeper {
             contents,
             compaction: None,
             compacted_octets: 0,
+            // So that a start leaves no damaged line in the journal.
+            rewrite_is_owed: true,
+            sync_error: None,
             next_compaction_tick: 0,
             synced_octets: 0,
             syncing: None,
@@ -100,7 +108,6 @@ impl Keeper {
         tracing::info!(calls, circuits, "restored from the journal");
         if torn {
             tracing::warn!("the journal's last line was cut short by a crash, and is passed over");
-            let _ = self.journal.append(b"\n");
         }
         if let Some(first) = damaged.first() {
             tracing::error!(
@@ -153,7 +160,7 @@ impl Keeper {
             self.abandon_compaction(&error);
         }
         let reserved = self.journal.reserve();
-        self.report(gateway, reserved.as_ref().err(), false);
+        self.report(gateway, reserved.as_ref().err().or(self.sync_error.as_ref()), false);
     }
 
     fn report(&self, gateway: &mut Gateway<impl Backend>, error: Option<&io::Error>, behind: bool) {
@@ -197,7 +204,7 @@ impl Keeper {
         if let Some(Err(error)) = self.syncing.take_if(|sync| sync.is_finished()).map(outcome) {
             // What failed to reach the disk is not tried again by the kernel, so all is rewritten.
             tracing::error!(%error, "the journal did not reach the disk");
-            self.next_compaction_tick = 0;
+            (self.rewrite_is_owed, self.sync_error) = (true, Some(error));
         }
         if self.syncing.is_none() && self.synced_octets != self.journal.length() {
             let files = self.journal.handle().and_then(|file| Ok([file, self.folder.handle()?]));
@@ -206,13 +213,10 @@ impl Keeper {
         }
     }
 
-    /// The first tick compacts, so that a start leaves no damaged line in the journal.
     fn compact(&mut self, gateway: &Gateway<impl Backend>) -> io::Result<()> {
-        let is_due = self.next_compaction_tick == 0
-            || (self.ticks >= self.next_compaction_tick
-                && self.journal.length() > 2 * self.compacted_octets + SLACK_OCTETS);
+        let has_grown = self.journal.length() > 2 * self.compacted_octets + SLACK_OCTETS;
+        let is_due = (has_grown || self.rewrite_is_owed) && self.ticks >= self.next_compaction_tick;
         if self.compaction.is_none() && is_due {
-            self.next_compaction_tick = self.ticks;
             let mut successor = self.folder.start_successor()?;
             let mut line = Vec::new();
             journal::encode(&gateway.records_but_calls(), &mut line);
@@ -231,6 +235,7 @@ impl Keeper {
         self.folder.promote_successor()?;
         std::mem::swap(&mut self.journal, &mut compaction.successor);
         (self.compacted_octets, self.synced_octets) = (self.journal.length(), 0);
+        (self.rewrite_is_owed, self.sync_error) = (false, None);
         // Closing a large file that has no name left takes as long as deleting it.
         let former = self.compaction.take();
         let _ = std::thread::Builder::new().spawn(move || drop(former));
@@ -248,11 +253,14 @@ impl Keeper {
     pub(crate) fn close(mut self, gateway: &mut Gateway<impl Backend>) -> anyhow::Result<()> {
         self.write(gateway);
         self.folder.discard_successor();
+        // The lock lasts until the process has gone. A successor that got in while this one still
+        // had its ports would find them taken, and give their calls up.
+        let folder = ManuallyDrop::new(self.folder);
         if let Some(fault) = gateway.store_fault().filter(|fault| fault.is_behind) {
             anyhow::bail!("{}; calls that have ended since will be back", fault.cause);
         }
         self.journal.handle()?.sync_data()?;
-        Ok(self.folder.handle()?.sync_all()?)
+        Ok(folder.handle()?.sync_all()?)
     }
 }
 

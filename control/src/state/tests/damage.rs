@@ -92,3 +92,44 @@ fn two_gateways_cannot_share_a_folder() {
     let _first = Life::start(folder.path(), "");
     assert!(Keeper::open(folder.path()).err().unwrap().cause.contains("another gateway"));
 }
+
+#[test]
+fn a_line_that_was_passed_over_does_not_come_back_at_the_next_start() {
+    let whole = three_calls();
+    let folder = folder_with(&whole[..whole.len() - 1]);
+    let life = Life::start(folder.path(), "");
+    assert_eq!(life.ids(), [1, 2]);
+    assert_eq!(life.crash(folder.path(), "", 1).ids(), [1, 2]);
+}
+
+#[test]
+fn a_failed_sync_is_a_fault_until_the_journal_has_been_written_anew() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut life = Life::start(folder.path(), "");
+    life.set_up(json!({ "terminations": [leg(16400)] }));
+    life.finish_compaction();
+    let obstacle = folder.path().join("journal.new");
+    fs::create_dir(&obstacle).unwrap();
+    let failure = std::thread::spawn(|| Err(std::io::Error::other("the disk is broken")));
+    while !failure.is_finished() {
+        std::thread::yield_now();
+    }
+    life.keeper.syncing = Some(failure);
+    life.wait(3000);
+    assert!(life.gateway.store_fault().unwrap().cause.contains("the disk is broken"));
+
+    fs::remove_dir(obstacle).unwrap();
+    life.wait(10_000);
+    life.finish_compaction();
+    life.wait(1000);
+    assert!(life.gateway.store_fault().is_none());
+    assert_eq!(on_disk(folder.path()).calls.len(), 1);
+}
+
+#[test]
+fn the_folder_stays_locked_while_a_stopping_gateway_has_its_ports() {
+    let folder = tempfile::tempdir().unwrap();
+    let Life { mut gateway, keeper } = Life::start(folder.path(), "");
+    keeper.close(&mut gateway).unwrap();
+    assert!(Keeper::open(folder.path()).err().unwrap().cause.contains("another gateway"));
+}
