@@ -64,7 +64,7 @@ impl<B: Backend> Transaction<'_, B> {
 
     fn add(&mut self, pattern: &Name, descriptors: &[Item]) -> Outcome<Answer> {
         let (name, change, keys) = if pattern.chooses_ephemeral() {
-            let mut change = Change::read(Class::Ephemeral, Setup::default(), descriptors)?;
+            let mut change = self.read_change(Class::Ephemeral, Setup::default(), descriptors)?;
             let keys = self.bearer_keys(None, &mut change)?;
             // The controller needs the port, whether or not it has asked.
             change.local.get_or_insert_default();
@@ -109,7 +109,7 @@ impl<B: Backend> Transaction<'_, B> {
             code.about(&pattern.to_string(), text)
         })?;
         let setup = self.contexts.idle.get(&slot.id()).cloned().unwrap_or_default();
-        let change = Change::read(Class::Physical, setup, descriptors)?;
+        let change = self.read_change(Class::Physical, setup, descriptors)?;
         let keys = media::timeslot_keys(self.settings, &slot, &change);
         self.contexts.refresh(gateway, &slot.name);
         Ok((slot.name, change, keys))
@@ -126,7 +126,7 @@ impl<B: Backend> Transaction<'_, B> {
     /// ROOT, or a timeslot in the null context.
     fn modify_idle(&mut self, name: &Name, descriptors: &[Item]) -> Outcome<Vec<Item>> {
         let subject = self.subject(ContextId::Null, name)?;
-        let change = Change::read(subject.class, subject.setup.into_owned(), descriptors)?;
+        let change = self.read_change(subject.class, subject.setup.into_owned(), descriptors)?;
         if let Some(id) = subject.id {
             self.contexts.idle.insert(id, change.setup);
         }
@@ -181,13 +181,25 @@ impl<B: Backend> Transaction<'_, B> {
         Ok(Vec::new())
     }
 
+    /// RFC 3525 6.2.3 lets a gateway support only some values of a property. Success would tell the
+    /// controller that echo is cancelled, so that takes the operator's word.
+    fn read_change(&self, class: Class, setup: Setup, descriptors: &[Item]) -> Outcome<Change> {
+        let allowed = self.settings.ignore_echo_cancellation || setup.properties.echo_cancellation;
+        let change = Change::read(class, setup, descriptors)?;
+        if change.setup.properties.echo_cancellation && !allowed {
+            let text = "there is no echo canceller: send off, or set ignore_echo_cancellation";
+            return Err(Code::UnsupportedValue.about("tdmc/ec", text));
+        }
+        Ok(change)
+    }
+
     fn draft_change(
         &self,
         name: &Name,
         descriptors: &[Item],
     ) -> Outcome<(TerminationId, CallId, Change, TerminationRequest)> {
         let member = self.member(name)?;
-        let mut change = Change::read(member.class(), member.setup.clone(), descriptors)?;
+        let mut change = self.read_change(member.class(), member.setup.clone(), descriptors)?;
         let keys = match member.class() {
             Class::Ephemeral => {
                 self.bearer_keys(Some(self.gateway.termination(member.id)?), &mut change)?

@@ -83,12 +83,12 @@ impl Contexts {
 
     /// The name that the next RTP termination gets.
     pub(super) fn next_ephemeral(&self) -> Name {
-        Name::ephemeral(self.last_ephemeral + 1)
+        Name::ephemeral(self.last_ephemeral.wrapping_add(1))
     }
 
     /// Enters a termination, or what it has become.
     pub(super) fn insert(&mut self, name: Name, member: Member) {
-        self.last_ephemeral += u64::from(name == self.next_ephemeral());
+        self.last_ephemeral = self.last_ephemeral.max(name.ephemeral_number().unwrap_or(0));
         if self.member(&name).is_none_or(|old| old.call != member.call) {
             self.remove(&name);
             self.contexts.entry(member.call).or_default().names.push(name.clone());

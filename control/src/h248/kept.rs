@@ -78,7 +78,9 @@ impl Contexts {
                 }
             }
         }
-        contexts.last_ephemeral = gateway.kept_association().map_or(0, |it| it.last_ephemeral);
+        // The record of the last name may have been in a damaged line.
+        let recorded = gateway.kept_association().map_or(0, |it| it.last_ephemeral);
+        contexts.last_ephemeral = contexts.last_ephemeral.max(recorded);
         contexts.touched.clear();
         contexts
     }

@@ -32,7 +32,8 @@ mod tpkt;
 mod transaction;
 
 use std::collections::VecDeque;
-use std::net::SocketAddr;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::net::{IpAddr, SocketAddr};
 
 use nbgw_engine::Nanos;
 use serde::Deserialize;
@@ -70,6 +71,22 @@ struct Peer {
     address: SocketAddr,
 }
 
+/// RFC 3525 D.1.1: a transaction is its MId's. It may be repeated from another port, as over a new
+/// TCP connection. The address keeps apart controllers that were given one name.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Sender {
+    address: IpAddr,
+    mid_digest: u64,
+}
+
+impl Sender {
+    fn new(from: Peer, message: &Message) -> Self {
+        let mut hasher = DefaultHasher::new();
+        message.mid.hash(&mut hasher);
+        Self { address: from.address.ip(), mid_digest: hasher.finish() }
+    }
+}
+
 #[derive(Debug)]
 struct Transmit {
     to: Peer,
@@ -80,7 +97,7 @@ struct FrontEnd {
     settings: Settings,
     association: Association,
     contexts: Contexts,
-    replies: ReplyCache,
+    replies: ReplyCache<Sender>,
     transmits: VecDeque<Transmit>,
 }
 
@@ -98,7 +115,7 @@ impl FrontEnd {
             association: Association::new(&settings, clock(gateway), seed, former),
             settings,
             contexts,
-            replies: ReplyCache::default(),
+            replies: ReplyCache::new(),
             transmits: VecDeque::new(),
         }
     }
@@ -127,7 +144,7 @@ impl FrontEnd {
         for item in &message.items {
             match (item.token(), item.number()) {
                 (Some(Token::Transaction), Some(id)) => {
-                    self.handle_request(gateway, from, message.style, id, item);
+                    self.handle_request(gateway, from, &message, id, item);
                 }
                 (Some(Token::Reply), Some(id)) => {
                     self.association.handle_reply(clock(gateway), item, &self.settings.allowed);
@@ -176,14 +193,15 @@ impl FrontEnd {
         &mut self,
         gateway: &mut Gateway<impl Backend>,
         from: Peer,
-        style: Style,
+        within: &Message,
         id: u32,
         request: &Item,
     ) {
-        let now = gateway.backend().now();
+        let (now, style, sender) =
+            (gateway.backend().now(), within.style, Sender::new(from, within));
         let admitted = self.settings.allowed.admit(now, from.address) == Admission::Admitted;
         let text = request.write(Style::Compact);
-        if let Some(reply) = self.replies.get(now, from.address, id, text.as_bytes()) {
+        if let Some(reply) = self.replies.get(now, sender, id, text.as_bytes()) {
             gateway.h248.repeats += 1;
             return self.transmits.push_back(Transmit { to: from, message: reply.into() });
         }
@@ -204,7 +222,7 @@ impl FrontEnd {
         let reply = Item::pair(Token::Reply, id).with(actions);
         gateway.h248.count_reply(&reply);
         let mut message = self.message(style, &reply);
-        self.replies.insert(now, from.address, id, text.as_bytes(), &message);
+        self.replies.insert(now, sender, id, text.as_bytes(), &message);
         for report in reports {
             let id = self.association.request(now, report.action);
             let rides = report.with_reply && message.len() + 2000 < MAX_SENT_OCTETS;

@@ -29,6 +29,10 @@ impl Name {
         Self(format!("rtp/{number}"))
     }
 
+    pub(super) fn ephemeral_number(&self) -> Option<u64> {
+        self.0.strip_prefix("rtp/")?.parse().ok()
+    }
+
     fn timeslot(circuit: &str, timeslot: Timeslot) -> Self {
         Self(format!("tdm/{circuit}/{}", timeslot.get()))
     }

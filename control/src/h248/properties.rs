@@ -36,6 +36,7 @@ pub(super) enum Tunnel {
 pub(super) struct Properties {
     pub mode: Option<Direction>,
     pub jitter_ms: Option<u16>,
+    pub echo_cancellation: bool,
     pub realm: Option<String>,
     pub transparent: Option<bool>,
     pub up_versions: Option<Box<[u16]>>,
@@ -100,8 +101,8 @@ impl Properties {
                 let ms = item.number().and_then(|ms| ms.try_into().ok());
                 self.jitter_ms = Some(ms.ok_or_else(|| unsupported(item, "milliseconds"))?);
             }
+            "tdmc/ec" => self.echo_cancellation = one_of(item, &[("on", true), ("off", false)])?,
             // There is no signal processing: samples cross unchanged.
-            "tdmc/ec" => one_of(item, &[("off", ())])?,
             "tdmc/gain" => one_of(item, &[("0", ())])?,
             "ipdc/realm" => {
                 let realm = item.text().ok_or_else(|| unsupported(item, "a network's name"))?;

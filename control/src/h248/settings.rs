@@ -38,6 +38,8 @@ pub(crate) struct Table {
     #[serde(default)]
     rtp_mux: Mux,
     tdm_codec: Option<String>,
+    #[serde(default)]
+    ignore_echo_cancellation: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -56,6 +58,8 @@ pub(crate) struct Settings {
     pub(super) nb_mux: Mux,
     pub(super) rtp_mux: Mux,
     pub(super) tdm_codec: String,
+    /// Whether `tdmc/ec=on` is accepted, though nothing here cancels echo.
+    pub(super) ignore_echo_cancellation: bool,
 }
 
 impl Table {
@@ -87,6 +91,7 @@ impl Table {
             nb_mux: self.nb_mux,
             rtp_mux: self.rtp_mux,
             tdm_codec: self.tdm_codec.unwrap_or_else(|| "PCMA".into()),
+            ignore_echo_cancellation: self.ignore_echo_cancellation,
         })
     }
 

@@ -168,15 +168,22 @@ impl Server {
         let mut endpoint = Endpoint::read(gateway, target.one()?);
         check_call(&endpoint, command)?;
         let mut reply = Reply::ok();
-        if id.is_some() {
-            let index = endpoint.find(id)?;
-            reply.code = Code::DELETED;
-            reply.parameter("P", audit::statistics(gateway, endpoint.termination(gateway, index)));
-            endpoint.remove(index);
-        } else {
+        if id.is_none() {
             endpoint.clear();
+            endpoint.write(gateway)?;
+            return Ok(reply);
         }
-        endpoint.write(gateway)?;
+        let index = endpoint.find(id)?;
+        let termination = endpoint.termination(gateway, index);
+        reply.code = Code::DELETED;
+        reply.parameter("P", audit::statistics(gateway, termination));
+        let termination = termination.id();
+        endpoint.remove(index);
+        // An agent ends a call one connection at a time, and may never ask again. So this one goes
+        // even if the rest cannot be adjusted, as when a full disk has all changes refused.
+        if endpoint.write(gateway).is_err() {
+            gateway.remove_termination(termination)?;
+        }
         Ok(reply)
     }
 

@@ -57,7 +57,7 @@ impl Verb {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Head {
     Command { verb: Verb, transaction: Option<u32> },
-    Response { transaction: Option<u32> },
+    Response { code: Code, transaction: Option<u32> },
 }
 
 impl Head {
@@ -66,8 +66,8 @@ impl Head {
         let first = words.next().unwrap_or_default();
         let transaction = words.next().filter(|id| id.len() <= 9 && is_number(id));
         let transaction = transaction.and_then(|id| id.parse().ok());
-        if first.len() == 3 && is_number(first) {
-            return Self::Response { transaction };
+        if let (3, true, Ok(code)) = (first.len(), is_number(first), first.parse()) {
+            return Self::Response { code: Code(code), transaction };
         }
         let verb = Verb::KNOWN.into_iter().find(|verb| verb.name().eq_ignore_ascii_case(first));
         Self::Command { verb: verb.unwrap_or(Verb::Other), transaction }

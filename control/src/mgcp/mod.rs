@@ -45,7 +45,7 @@ pub(crate) struct Counts {
 
 pub(crate) struct Server {
     settings: Settings,
-    replies: ReplyCache,
+    replies: ReplyCache<SocketAddr>,
     restart: Option<restart::Announcement>,
     last_bridge: u32,
     last_connection: u32,
@@ -57,7 +57,7 @@ impl Server {
         Self {
             restart: restart::Announcement::new(&settings, gateway, seed),
             settings,
-            replies: ReplyCache::default(),
+            replies: ReplyCache::new(),
             last_bridge: 0,
             last_connection: seed,
         }
@@ -81,8 +81,9 @@ impl Server {
         let oversized = datagram.len() > MAX_DATAGRAM_OCTETS || messages.len() > MAX_PIGGYBACKED;
         for message in messages.into_iter().take(if oversized { 1 } else { MAX_PIGGYBACKED }) {
             match Head::parse(message) {
-                Head::Response { transaction } => self.handle_response(transaction),
+                Head::Response { code, transaction } => self.handle_response(code, transaction),
                 Head::Command { verb, transaction } => {
+                    self.announcement_before(from, verb).into_iter().for_each(&mut send);
                     let request = Request { from, verb, transaction, message, oversized };
                     send(self.handle_request(gateway, &request));
                 }

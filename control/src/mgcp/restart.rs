@@ -4,7 +4,9 @@ use std::net::SocketAddr;
 
 use nbgw_engine::Nanos;
 
+use super::message::Verb;
 use super::name::Group;
+use super::reply::Code;
 use super::{Server, Settings};
 use crate::Gateway;
 use crate::model::Backend;
@@ -52,11 +54,37 @@ impl Server {
         }
         restart.due = now + restart.wait;
         restart.wait = LONGEST_WAIT.min(restart.wait + restart.wait);
-        let domain = self.settings.domain.as_deref().unwrap_or(super::settings::DEFAULT_DOMAIN);
-        Some((agent, format!("RSIP {transaction} *@{domain} MGCP 1.0\r\nRM: restart\r\n").into()))
+        Some((agent, self.announcement(transaction)))
     }
 
-    pub(super) fn handle_response(&mut self, transaction: Option<u32>) {
-        self.restart.take_if(|restart| Some(restart.transaction) == transaction);
+    /// RFC 3435 4.4.6: the agent sees RSIP before any reply but an audit's. If it came after, it
+    /// would disown the connections that were made meanwhile. Osmocom's client reads one message a
+    /// datagram, so it is not piggybacked.
+    pub(super) fn announcement_before(&self, from: SocketAddr, verb: Verb) -> Option<Vec<u8>> {
+        let restart = self.restart.as_ref().filter(|_| !matches!(verb, Verb::Auep | Verb::Aucx))?;
+        let is_agent = restart.agent.ip().to_canonical() == from.ip().to_canonical();
+        is_agent.then(|| self.announcement(restart.transaction))
+    }
+
+    fn announcement(&self, transaction: u32) -> Vec<u8> {
+        let domain = self.settings.domain.as_deref().unwrap_or(super::settings::DEFAULT_DOMAIN);
+        format!("RSIP {transaction} *@{domain} MGCP 1.0\r\nRM: restart\r\n").into()
+    }
+
+    pub(super) fn handle_response(&mut self, code: Code, transaction: Option<u32>) {
+        let restart = self.restart.as_mut().filter(|it| Some(it.transaction) == transaction);
+        match (restart, code.0) {
+            // An acknowledgement or a provisional response is not the answer.
+            (None, _) | (_, ..200) => {}
+            // RFC 3435 4.4.6: after a transient error it starts again, as a new transaction.
+            (Some(restart), 400..500) => {
+                restart.transaction = restart.transaction % HIGHEST_TRANSACTION + 1;
+            }
+            (_, 200..300) => self.restart = None,
+            (Some(&mut Announcement { agent, .. }), code) => {
+                tracing::warn!(%agent, code, "the call agent refused RSIP");
+                self.restart = None;
+            }
+        }
     }
 }

@@ -2,8 +2,7 @@
 //! (RFC 3435 3.5.1, RFC 3525 D.1.1).
 
 use std::collections::{HashMap, VecDeque};
-use std::hash::{BuildHasher, RandomState};
-use std::net::SocketAddr;
+use std::hash::{BuildHasher, Hash, RandomState};
 
 use nbgw_engine::Nanos;
 
@@ -14,13 +13,11 @@ const LIFETIME: Nanos = Nanos::from_millis(30_000);
 const MAX_REPLIES: usize = 65_536;
 const MAX_OCTETS: usize = 16 << 20;
 
-type Key = (SocketAddr, u32);
-
-#[derive(Default)]
-pub(crate) struct ReplyCache {
-    entries: HashMap<Key, Entry>,
+/// `P` tells apart the peers, each of which numbers its own transactions.
+pub(crate) struct ReplyCache<P> {
+    entries: HashMap<(P, u32), Entry>,
     /// Oldest first. An item whose entry was replaced or forgotten stays until its turn.
-    ages: VecDeque<(Key, u64)>,
+    ages: VecDeque<((P, u32), u64)>,
     serial: u64,
     octets: usize,
     hasher: RandomState,
@@ -33,13 +30,18 @@ struct Entry {
     reply: Box<[u8]>,
 }
 
-impl ReplyCache {
+impl<P: Copy + Eq + Hash> ReplyCache<P> {
+    pub(crate) fn new() -> Self {
+        let (entries, ages, hasher) = Default::default();
+        Self { entries, ages, serial: 0, octets: 0, hasher }
+    }
+
     /// The reply already given to this request. The same id on other text is a new request: a
     /// controller that restarts counts from 1 again.
     pub(crate) fn get(
         &self,
         now: Nanos,
-        peer: SocketAddr,
+        peer: P,
         transaction: u32,
         request: &[u8],
     ) -> Option<&[u8]> {
@@ -51,7 +53,7 @@ impl ReplyCache {
     pub(crate) fn insert(
         &mut self,
         now: Nanos,
-        peer: SocketAddr,
+        peer: P,
         transaction: u32,
         request: &[u8],
         reply: &[u8],
@@ -71,7 +73,7 @@ impl ReplyCache {
         self.trim(now);
     }
 
-    pub(crate) fn forget(&mut self, peer: SocketAddr) {
+    pub(crate) fn forget(&mut self, peer: P) {
         for (_, entry) in self.entries.extract_if(|(owner, _), _| *owner == peer) {
             self.octets -= entry.reply.len();
         }
@@ -90,13 +92,15 @@ impl ReplyCache {
         }
     }
 
-    fn remove(&mut self, key: Key) {
+    fn remove(&mut self, key: (P, u32)) {
         self.octets -= self.entries.remove(&key).map_or(0, |entry| entry.reply.len());
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::net::SocketAddr;
+
     use super::*;
 
     const START: Nanos = Nanos(0);
@@ -107,7 +111,7 @@ mod tests {
 
     #[test]
     fn a_reply_is_kept_for_its_peer_its_request_and_its_lifetime() {
-        let mut cache = ReplyCache::default();
+        let mut cache = ReplyCache::new();
         cache.insert(START, peer(1), 7, b"request", b"reply");
         assert_eq!(cache.get(LIFETIME - Nanos(1), peer(1), 7, b"request"), Some(&b"reply"[..]));
         assert_eq!(cache.get(LIFETIME, peer(1), 7, b"request"), None);
@@ -118,7 +122,7 @@ mod tests {
 
     #[test]
     fn the_oldest_replies_make_room() {
-        let mut cache = ReplyCache::default();
+        let mut cache = ReplyCache::new();
         for transaction in 0..=MAX_REPLIES as u32 {
             cache.insert(START, peer(1), transaction, b"", b"reply");
         }

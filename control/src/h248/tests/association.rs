@@ -121,8 +121,11 @@ fn a_repeated_add_makes_one_call() {
     assert_eq!(rig.exchange(udp(2944), &request), first);
     assert_eq!(rig.exchange(udp(2944), "!/1 mgc K{1-7}"), [""; 0]);
     assert_eq!(rig.exchange(udp(2944), &request), first);
+    let reconnected = Peer { transport: Transport::Tcp, ..udp(40_000) };
+    assert_eq!(rig.exchange(reconnected, &request), first);
     assert_eq!(rig.gateway.call_count(), 1);
-    assert_ne!(rig.exchange(udp(2945), &request), first);
+    assert_ne!(rig.exchange(udp(2944), request.replace("mgc", "other")), first);
+    assert_eq!(rig.exchange(udp(2944), &request), first);
 }
 
 #[test]

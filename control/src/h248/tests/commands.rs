@@ -149,3 +149,18 @@ fn a_reply_that_cannot_fit_is_refused_before_anything_changes() {
     rig.must("C=*{W-S=*}");
     assert_eq!(rig.gateway.call_count(), 0);
 }
+
+#[test]
+fn echo_cancellation_is_refused_unless_the_operator_waives_it() {
+    let actions =
+        ["C=-{MF=tdm/e1_0/2", "C=${A=tdm/e1_0/3", "C=1{MF=tdm/e1_0/1", "C=${MV=tdm/e1_0/1"];
+    for (key, expected) in [("", Some(449)), ("ignore_echo_cancellation = true", None)] {
+        let mut rig = Rig::new(key);
+        rig.must("C=${A=tdm/e1_0/1}");
+        for action in actions {
+            assert_eq!(code(&rig.ask(&[action, "{M{O{tdmc/ec=ON}}}}"].concat())), expected);
+        }
+        let audit = rig.must("C=*{AV=tdm/e1_0/1{AT{M}}}");
+        assert_eq!(audit.contains("tdmc/ec=ON"), expected.is_none(), "{audit}");
+    }
+}

@@ -51,6 +51,27 @@ fn a_controller_finds_its_contexts_as_it_left_them() {
 }
 
 #[test]
+fn a_damaged_line_does_not_have_a_name_given_out_twice() {
+    let folder = tempfile::tempdir().unwrap();
+    let (mut rig, mut keeper) = start(folder.path(), 0);
+    rig.wait(0);
+    for action in ["C=${A=$}", "C=${A=$}", "C=2{MF=rtp/2{M{O{MO=SR}}}}"] {
+        rig.must(action);
+        keeper.save(&mut rig.gateway);
+    }
+    drop((rig, keeper));
+    let path = folder.path().join("journal");
+    let journal = std::fs::read_to_string(&path).unwrap();
+    assert!(journal.contains(r#""last_ephemeral":2"#));
+    std::fs::write(path, journal.replace(r#""last_ephemeral":2"#, "damage")).unwrap();
+
+    let (mut rig, _keeper) = start(folder.path(), 1);
+    rig.wait(0);
+    assert!(rig.must("C=${A=$}").starts_with("C=3{A=rtp/3"));
+    rig.must("C=2{S=rtp/2}");
+}
+
+#[test]
 fn a_gateway_that_is_full_or_draining_says_which() {
     let mut rig = Rig::new("[admission]\nmax_calls = 1");
     let add = |context: &str| format!("C={context}{{{}}}", leg(4000, "8"));

@@ -208,3 +208,34 @@ fn a_restart_is_announced_until_it_is_answered() {
     rig.deliver(peer(2727), b"200 2737 OK");
     assert_eq!(rig.server.poll_deadline(), None);
 }
+
+#[test]
+fn an_agent_hears_of_the_restart_before_it_gets_a_connection() {
+    let mut rig = Rig::new("call_agent = '127.0.0.2:2727'");
+    let mut starts = |datagram: &str| {
+        let sent = rig.deliver(peer(2727), datagram.as_bytes());
+        sent.iter().map(|text| text[..8].to_owned()).collect::<Vec<_>>()
+    };
+    let create = format!("CRCX 1000 {ANY} MGCP 1.0\nC: 1\nM: recvonly");
+    assert_eq!(starts("AUEP 2000 null@mgw MGCP 1.0"), ["200 2000"]);
+    starts("100 2737 Pending");
+    assert_eq!(starts(&create), ["RSIP 273", "200 1000"]);
+    // The transient error ends that transaction, so a late success for it is not the answer.
+    starts("400 2737 Busy");
+    starts("200 2737 OK");
+    assert!(rig.deliver(peer(2727), create.as_bytes())[0].starts_with("RSIP 2738 "));
+    rig.deliver(peer(2727), b"200 2738 OK");
+    assert_eq!((code(&rig.send(&create)), rig.server.poll_deadline()), (200, None));
+}
+
+#[test]
+fn connections_can_be_deleted_while_changes_are_refused() {
+    let mut rig = Rig::new("");
+    let (first, second) = rig.bridge("8", "8");
+    let fault =
+        crate::model::StoreFault { cause: "full".into(), is_behind: true, refuses_changes: true };
+    rig.gateway.set_store_fault(Some(fault));
+    assert_eq!(code(&rig.on("MDCX", &first, "M: recvonly")), 403);
+    assert_eq!([first, second].map(|leg| code(&rig.on("DLCX", &leg, ""))), [250, 250]);
+    assert_eq!(rig.gateway.call_count(), 0);
+}

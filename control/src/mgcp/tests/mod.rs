@@ -4,6 +4,7 @@ mod bad_input;
 mod connections;
 mod media;
 mod networks;
+mod restart;
 mod speech;
 mod timeslots;
 mod wire;
