@@ -88,8 +88,9 @@ impl Course {
         (self.time, self.timestamp) = (self.time.wrapping_add(ticks), timestamp);
         self.phase = (self.phase + ticks % NUMBER_CYCLE) % NUMBER_CYCLE;
         let is_speech = matches!(frame.content, Content::Speech(kind) if kind.is_speech());
-        // An empty frame amid speech stands for a lost one.
-        let is_gap = frame.payload.is_empty() && frame.quality != Fqc::Good;
+        // A damaged empty frame amid speech stands for a lost one, as SPEECH_LOST does with any Q.
+        let is_gap = frame.payload.is_empty()
+            && (frame.quality != Fqc::Good || frame.content == Content::Speech(FrameType::LOST));
         let paused = !self.in_spurt || (lost == 0 && ticks >= 2 * FRAME_TICKS);
         self.in_spurt = is_speech || (is_gap && self.in_spurt);
         Slot {

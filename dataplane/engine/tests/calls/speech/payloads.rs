@@ -118,6 +118,19 @@ fn frames_share_a_packet_until_it_is_full_or_nothing_more_comes() {
 }
 
 #[test]
+fn a_lost_frame_ends_no_talk_spurt() {
+    const SPEECH_LOST: u8 = 14;
+    let (format, talk) = (aligned(Family::AmrWb), speech(1, 132));
+    for good in [true, false] {
+        let mut call = Call::new(plain(A, format), plain(B, format));
+        for frame in [(0, true, &talk[..]), (SPEECH_LOST, good, ""), (0, true, &talk)] {
+            call.speak(A, &payload(OctetAligned, 15, &[frame]), 320, 1);
+        }
+        assert_eq!(markers(&call.rig.take(B)), [1, 0, 0]);
+    }
+}
+
+#[test]
 fn the_largest_frames_fill_the_longest_packet() {
     let format = aligned(Family::AmrWb);
     let mut call =
