@@ -51,7 +51,9 @@ impl DataBearer {
         let rate = rate.ok_or_else(|| Error::missing("rate", "give it in bit/s, such as 28800"))?;
         let rate = within("rate", rate, 300..=64_000)?;
         let coding = request.coding.unwrap_or_else(|| usual_coding(transparent, rate));
-        let rate = if transparent { rate } else { subflow_rate(rate, coding) };
+        // UTRAN has no channel coding, so one that is given is the source's.
+        let as_given = transparent || request.target == Some(RadioMode::Utran);
+        let rate = if as_given { rate } else { subflow_rate(rate, coding) };
         let in_utran = transparent || UTRAN_RLP_RATES.contains(&rate);
         let bearer = Self {
             transparent,
@@ -132,11 +134,12 @@ fn offered_rate(element: BearerCapability, transparent: bool, request: &DataRequ
         return element.user_rate;
     }
     let wanted = element.wanted_rate.unwrap_or(element.user_rate.min(9600));
-    let rates: &[u32] = match (request.target.unwrap_or(RadioMode::Utran), request.coding) {
-        (RadioMode::Utran, _) => &UTRAN_RLP_RATES,
-        (_, None) => return wanted.max(4800),
+    let rates: &[u32] = match (request.target, request.coding) {
+        (Some(RadioMode::Utran), _) => &UTRAN_RLP_RATES,
         (_, Some(ChannelCoding::F4_8)) => &[4800, 9600, 14_400, 19_200],
         (_, Some(ChannelCoding::F9_6)) => &[9600, 19_200, 28_800, 38_400],
+        (None, _) => &UTRAN_RLP_RATES,
+        (_, None) => return wanted.max(4800),
         (_, Some(_)) => &[14_400, 28_800, 43_200, 57_600],
     };
     rates.iter().copied().rfind(|rate| *rate <= wanted).unwrap_or(rates[0])

@@ -29,7 +29,7 @@ const ROWS: &str = "
 11.1   a-gb             a-gb  T  48000,56000 -     f14.4 a-trau 4
 11.1   a-gb,utran,geran a-gb  T  56000       -     -,f32.0,f9.6 plain
 11.2   a-gb       utran T  28800,33600       -,audio   - a-trau-prime
-11.2   a-gb       utran NT 14400,28800,57600 udi,rdi,audio - a-trau-prime
+11.2   a-gb       utran NT 14400,28800,57600 udi,rdi,audio -,f4.8,f9.6,f14.4 a-trau-prime
 11.2   a-gb       utran T  32000             -,udi     - i460
 11.2   a-gb       utran T  56000             -,rdi     -,f32.0,f9.6 plain
 11.2   a-gb       utran T  64000             -,udi     - plain
@@ -43,7 +43,7 @@ const ROWS: &str = "
 11.3.2 a-gb       geran NT 12000,24000,36000,48000 -   - a-trau-double-prime
 11.3.2 a-gb       geran NT 14400,28800,43200,57600 -   - a-trau-prime
 11.4   utran,geran utran T  28800,33600      audio     - a-trau-prime
-11.4   utran,geran utran NT 14400,28800,57600 -        - a-trau-prime
+11.4   utran,geran utran NT 14400,28800,57600 -        -,f9.6 a-trau-prime
 11.4   utran,geran utran T  32000            udi,rdi   - i460
 11.4   utran,geran utran,geran T 56000       rdi       -,f14.4 plain
 11.4   utran,geran utran,geran T 64000       udi       - plain
@@ -143,6 +143,23 @@ fn non_transparent_rabs_are_as_in_tr_23_910_5_2_1() {
         assert_eq!((qos.maximum_bit_rate, qos.guaranteed_bit_rate), (rates[0], 14_400));
         assert_eq!((qos.traffic_class, qos.maximum_sdu_bits), ("streaming", 576));
         assert_eq!((qos.transfer_delay_ms, qos.sdu_error_ratio), (250, Some(0.1)));
+    }
+}
+
+#[test]
+fn the_wanted_rate_is_met_with_the_rates_of_the_target_whatever_the_source_s_coding() {
+    // By the wanted air interface user rate: 9.6, 28.8 and 57.6 kbit/s.
+    for (target, rates) in [
+        (Some(RadioMode::Utran), [14_400, 28_800, 57_600]),
+        (Some(RadioMode::Geran), [12_000, 36_000, 48_000]),
+        (None, [12_000, 36_000, 48_000]),
+    ] {
+        let rate = |wanted| {
+            let bearer_capability = Some(format!("a1 88 89 21 15 63 20 07 53 8{wanted}").into());
+            let (source, coding) = (Some(RadioMode::AGb), Some(ChannelCoding::F9_6));
+            qos(&DataRequest { bearer_capability, source, target, coding, ..Default::default() })
+        };
+        assert_eq!([1, 5, 8].map(|wanted| rate(wanted).maximum_bit_rate), rates);
     }
 }
 
