@@ -121,6 +121,7 @@ fn describe_iu(service: Service) -> String {
             let period = ["40", "20", "13 1/3", "10"][usize::from(channels) - 1];
             format!("support mode, PDU type 1, {bits} bits every {period} ms at the highest rate")
         }
+        Service::V110(_) => "none".into(),
     }
 }
 

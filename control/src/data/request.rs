@@ -44,6 +44,11 @@ pub struct DataRequest {
     #[arg(skip)]
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub rate_codes: BTreeMap<String, u16>,
+    /// The label of the termination that leads to a V.110 terminal in the ISDN. With it, the
+    /// gateway maps a transparent call's status bits as an IWF does
+    #[arg(skip)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fixed_network: Option<Box<str>>,
 }
 
 /// Declares enums whose words are the same in files, in JSON and on the command line.

@@ -2,6 +2,7 @@
 
 use clap::ValueEnum;
 use nbgw_engine::{Adaption, Codec, DataSpec, ErroneousSdus, InitDirection, Nanos};
+use nbgw_wire::csd::v110::Side;
 use nbgw_wire::csd::{self, Service};
 use nbgw_wire::interleave::BLOCK_OCTETS;
 
@@ -9,6 +10,7 @@ use super::draft::{Draft, DraftBearer, DraftTransport};
 use super::plan::Plan;
 use super::{CallRequest, Delivery, TerminationType, UpMode};
 use crate::data::{Choice, DataBearer, DataMode, DataRequest, Framing, RadioMode};
+use crate::error::printable;
 use crate::{Error, ErrorKind, Result};
 
 #[derive(Clone, Debug)]
@@ -88,6 +90,52 @@ impl CallData {
         Ok(DataSpec { service, three_channels, adaption })
     }
 
+    /// Makes the gateway the IWF of TS 29.007 table 8. One Nb bearer on each way through the call
+    /// does the mapping: that of the fixed network if it can, since that one outlasts handovers.
+    fn map_status_bits(&self, label: &str, drafts: &mut [Draft]) -> Result<()> {
+        self.check_one_v110_stream()?;
+        let is_fixed = |draft: &Draft| draft.request.label.as_deref() == Some(label);
+        let [fixed] = drafts.iter().filter(|draft| is_fixed(draft)).collect::<Vec<_>>()[..] else {
+            let cause = format!("`{}` is not the label of just one termination", printable(label));
+            let remedy = "give the `label` of the one that leads to the ISDN";
+            return Err(Error::invalid("fixed_network", cause, remedy));
+        };
+        let side = if fixed.is_nb() { Side::Isdn } else { Side::Ue };
+        let maps = |draft: &Draft| is_fixed(draft) == (side == Side::Isdn);
+        if drafts.iter().any(|draft| maps(draft) && !draft.is_nb()) {
+            let cause = "the gateway maps status bits only on the way to or from Nb";
+            let remedy = "make this termination `nb`, or all of the others";
+            return Err(incompatible("fixed_network", cause, remedy));
+        }
+        let to_timeslots = drafts.iter().filter(|draft| draft.channel().is_none()).count() == 1;
+        let adaption = Adaption {
+            framing: self.framing().into(),
+            codes: self.bearer.codes,
+            jitter: Nanos(0),
+            blocks_per_tick: if to_timeslots { blocks_of_an_sdu(Service::V110(side)) } else { 1 },
+        };
+        drafts.iter_mut().filter(|draft| maps(draft)).for_each(|nb| nb.carry_v110(side, adaption));
+        Ok(())
+    }
+
+    /// Several sub-streams would have to be combined, and A-TRAU has no V.110 frames.
+    fn check_one_v110_stream(&self) -> Result<()> {
+        let cause = match (self.prescribed.substreams, self.framing(), self.bearer.rate) {
+            _ if !self.bearer.transparent => {
+                "a non-transparent call has its status inside RLP, and the tables are for \
+                    transparent ones (TS 29.007 10.2.3.3)"
+            }
+            (Some(1), Framing::V110, 9600) | (Some(1), Framing::V110Narrow, ..=4800) => {
+                return Ok(());
+            }
+            _ => {
+                "the gateway maps the status bits (TS 29.007 10.2.3.3) of one V.110 sub-stream of \
+                    the A interface: 9600 bit/s with `f9.6`, or up to 4800 with `f4.8`"
+            }
+        };
+        Err(incompatible("fixed_network", cause, "leave the key out"))
+    }
+
     fn unconvertible(&self, service: Service) -> Error {
         let Some(named) = self.named else {
             let cause = "transparent sub-streams of the A interface cross untouched, and cannot \
@@ -127,7 +175,8 @@ impl Plan {
             };
             carried.map_err(|error| error.at_item("terminations", draft.entry))?;
         }
-        Ok(())
+        let Some(label) = &data.request.fixed_network else { return Ok(()) };
+        data.map_status_bits(label, &mut self.drafts).map_err(|error| error.at("data"))
     }
 }
 
@@ -137,12 +186,18 @@ fn blocks_of_an_sdu(service: Service) -> u8 {
         Service::Transparent(rate) => (rate.period_samples() as usize / BLOCK_OCTETS) as u8,
         // 20 ms at a time: fetching a call's state costs more than coding its frames.
         Service::NonTransparent(_) => 4,
+        // No fewer let the timeslot set the pace.
+        Service::V110(_) => 2,
     }
 }
 
 impl Draft {
     fn is_iu(&self) -> bool {
         self.request.kind == Some(TerminationType::Iu)
+    }
+
+    fn is_nb(&self) -> bool {
+        self.request.kind == Some(TerminationType::Nb)
     }
 
     /// The bearer, unless what it gives is paced by the host's clock, as a timeslot's media is.
@@ -155,7 +210,7 @@ impl Draft {
             Service::Transparent(_) => {
                 (UpMode::Transparent, "transparent data takes transparent mode (TS 29.007 12.3)")
             }
-            Service::NonTransparent(_) => {
+            Service::NonTransparent(_) | Service::V110(_) => {
                 (UpMode::Support, "non-transparent data takes support mode (TS 29.007 12.2)")
             }
         };
@@ -179,6 +234,15 @@ impl Draft {
         };
         (spec.data, *ptime_ms) = (Some(data), None);
         Ok(())
+    }
+
+    /// For an Nb bearer that carries octets already.
+    fn carry_v110(&mut self, peer: Side, adaption: Adaption) {
+        if let DraftTransport::Bearer(DraftBearer { spec, ptime_ms, .. }) = &mut self.transport {
+            let adaption = Some(Adaption { jitter: spec.jitter.unwrap_or_default(), ..adaption });
+            let data = DataSpec { service: Service::V110(peer), three_channels: false, adaption };
+            (spec.codec, spec.data, *ptime_ms) = (Codec::Sdus, Some(data), None);
+        }
     }
 
     fn carry_octets(&mut self) -> Result<()> {

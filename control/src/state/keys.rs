@@ -100,6 +100,7 @@ stored! {
         target: Option<RadioMode>,
         coding: Option<ChannelCoding>,
         rate_codes: BTreeMap<String, u16>,
+        fixed_network: Option<Box<str>>,
     }
 }
 

@@ -1,5 +1,7 @@
 //! Data calls as users set them up, across two gateways.
 
+mod status_bits;
+
 use std::collections::VecDeque;
 use std::ops::Range;
 

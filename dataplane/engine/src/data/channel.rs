@@ -32,7 +32,7 @@ impl Layout {
     pub(super) fn new(service: Service, codes: &RateCodes) -> Self {
         const FULL: u8 = DATA_OCTETS as u8;
         let (coding, shares) = match service {
-            Service::Transparent(UserRate::K64) => (Coding::Plain(0), [40; 2]),
+            Service::Transparent(UserRate::K64) | Service::V110(_) => (Coding::Plain(0), [40; 2]),
             Service::Transparent(UserRate::K56) => (Coding::Plain(1), [40; 2]),
             Service::Transparent(UserRate::K32) => (Coding::I460, [20; 2]),
             // TR 23.910 10.2.2.1: 288 or 336 bits, from the first frame's first.

@@ -1,8 +1,10 @@
 //! The rate adaptor of an Iu bearer (TS 29.007 11 and 12). Its SDUs go into a 64 kbit/s stream that
-//! never stops, and SDUs come out of another. It knows nothing of RTP or of timers.
+//! never stops, and SDUs come out of another. It knows nothing of RTP or of timers. The Nb
+//! bearer of an IWF has one too, which maps status bits.
 
 mod buffer;
 mod channel;
+mod iwf;
 mod rfcis;
 mod substreams;
 mod supervision;
@@ -12,6 +14,7 @@ use nbgw_wire::interleave::BLOCK_OCTETS;
 
 use self::buffer::{Placement, SduBuffer};
 use self::channel::{Deframer, Framer, Layout};
+use self::iwf::Iwf;
 pub(crate) use self::rfcis::{Rfcis, table_of};
 use self::substreams::Substreams;
 use crate::frame::Frame;
@@ -45,6 +48,7 @@ pub(crate) struct Rates {
 enum Line {
     Channel(Framer, Deframer),
     Substreams(Box<Substreams>),
+    Iwf(Box<Iwf>),
 }
 
 #[derive(Debug)]
@@ -72,19 +76,17 @@ impl RateAdaptor {
                 Framing::Atrau | Framing::V110 | Framing::V110Narrow,
                 Service::NonTransparent(rate),
             ) => Line::Substreams(Box::new(Substreams::new(adaption.framing, rate))),
+            (framing, Service::V110(peer)) => Line::Iwf(Box::new(Iwf::new(framing, peer))),
             _ => {
                 let layout = Layout::new(service, &adaption.codes);
                 Line::Channel(Framer::new(layout), Deframer::new(layout))
             }
         };
+        let placed =
+            |period| Admission::Transparent(Box::new(Placement::new(period, adaption.jitter)));
         let (admission, channels) = match service {
-            Service::Transparent(rate) => (
-                Admission::Transparent(Box::new(Placement::new(
-                    rate.period_samples(),
-                    adaption.jitter,
-                ))),
-                1,
-            ),
+            Service::Transparent(rate) => (placed(rate.period_samples()), 1),
+            Service::V110(_) => (placed(BLOCK_OCTETS as u32), 1),
             Service::NonTransparent(rate) => {
                 let limit = (QUEUE_PER_CHANNEL * u16::from(rate.channels)).max(SHORTEST_QUEUE);
                 (Admission::Queue(limit), rate.channels)
@@ -103,17 +105,13 @@ impl RateAdaptor {
     ) -> Result<Written, DropReason> {
         match &mut self.admission {
             Admission::Transparent(placement) => {
-                let left = if let Line::Channel(framer, _) = &self.line {
-                    framer.blocks_left()
-                } else {
-                    0
+                let left = match &self.line {
+                    Line::Channel(framer, _) => i32::from(framer.blocks_left()),
+                    // A tick may take two SDUs, the second a block before its time.
+                    Line::Iwf(_) => -1,
+                    Line::Substreams(_) => 0,
                 };
-                placement.place(
-                    &mut self.sdus,
-                    sdu,
-                    wait + i32::from(left) * BLOCK_OCTETS as i32,
-                    now,
-                )
+                placement.place(&mut self.sdus, sdu, wait + left * BLOCK_OCTETS as i32, now)
             }
             Admission::Queue(limit) if self.sdus.len() < *limit => {
                 self.sdus.put(self.sdus.len(), sdu.payload);
@@ -128,6 +126,7 @@ impl RateAdaptor {
         match &mut self.line {
             Line::Channel(framer, _) => framer.fill(&mut self.sdus, self.own, block),
             Line::Substreams(substreams) => substreams.fill(&mut self.sdus, block),
+            Line::Iwf(iwf) => iwf.fill(&mut self.sdus, block),
         }
     }
 
@@ -136,6 +135,7 @@ impl RateAdaptor {
         match &mut self.line {
             Line::Channel(_, deframer) => deframer.push(block, &mut self.far, found),
             Line::Substreams(substreams) => substreams.push(block, &mut self.far, found),
+            Line::Iwf(iwf) => iwf.push(block, found),
         }
     }
 
@@ -144,6 +144,7 @@ impl RateAdaptor {
         match &self.line {
             Line::Channel(_, deframer) => deframer.in_sync(),
             Line::Substreams(substreams) => Some(substreams.in_sync()),
+            Line::Iwf(iwf) => Some(iwf.in_sync()),
         }
     }
 

@@ -1,5 +1,5 @@
 //! The RFCIs of a non-transparent bearer. All have one SDU size, and each stands for one
-//! transmission period (TS 29.007 12.2).
+//! transmission period (TS 29.007 12.2). The Nb bearer of an IWF has just one.
 
 use nbgw_wire::csd::{RlpRate, Service};
 use nbgw_wire::up::{Barred, Rfc, RfcSet, Rfci};
@@ -13,10 +13,17 @@ fn rab_channels(highest: RlpRate, has_three: bool) -> impl Iterator<Item = u8> +
 
 /// The table of our own Initialisation. The IPTIs are the periods in their largest common unit.
 pub(crate) fn table_of(spec: &DataSpec) -> Option<RfcSet> {
-    let Service::NonTransparent(highest) = spec.service else { return None };
+    let (mut set, subflows) = (RfcSet::default(), &[8 * spec.service.sdu_octets() as u16]);
+    let highest = match spec.service {
+        Service::NonTransparent(highest) => highest,
+        Service::Transparent(_) => return None,
+        Service::V110(_) => {
+            set.push(Rfc { rfci: Rfci::default(), subflows, ipti: None }).ok()?;
+            return Some(set);
+        }
+    };
     let channels = rab_channels(highest, spec.three_channels);
     let units = (1..=12).find(|units| channels.clone().all(|n| units % n == 0))?;
-    let (mut set, subflows) = (RfcSet::default(), &[8 * highest.sdu.octets() as u16]);
     for (rfci, channels) in (0..).map(Rfci::from_field).zip(channels) {
         set.push(Rfc { rfci, subflows, ipti: Some(units / channels) }).ok()?;
     }
@@ -31,8 +38,11 @@ impl Rfcis {
     /// The shortest IPTI is that of the highest rate. Without IPTIs, the rates fall as listed.
     pub(crate) fn new(set: &RfcSet, spec: &DataSpec) -> Self {
         let mut rfcis = Self::default();
-        let Service::NonTransparent(highest) = spec.service else { return rfcis };
-        let rlp = || set.iter().filter(|rfc| rfc.bits() == 8 * highest.sdu.octets());
+        let rlp = || set.iter().filter(|rfc| rfc.bits() == 8 * spec.service.sdu_octets());
+        let Service::NonTransparent(highest) = spec.service else {
+            rfcis.0[0] = rlp().next().map(|rfc| rfc.rfci);
+            return rfcis;
+        };
         let shortest = rlp().map(|rfc| rfc.ipti.unwrap_or(0)).min().unwrap_or(0);
         let mut listed = rab_channels(highest, spec.three_channels || rlp().count() > 3);
         for rfc in rlp() {

@@ -2,6 +2,7 @@
 
 use nbgw_engine::*;
 use nbgw_testkit::hex;
+use nbgw_wire::csd::v110::Side;
 use nbgw_wire::csd::{Framing, RlpRate, Service, UserRate, i460};
 use nbgw_wire::up;
 
@@ -323,6 +324,8 @@ fn noise_on_both_sides_never_stops_the_stream() {
         (rlp(43_200), Framing::Atrau),
         (rlp(48_000), Framing::V110),
         (rlp(24_000), Framing::V110Narrow),
+        (Service::V110(Side::Ue), Framing::V110),
+        (Service::V110(Side::Isdn), Framing::V110Narrow),
     ] {
         let mut call = Call::new(service, framing);
         let mut block = call.line_carries(1);
@@ -337,7 +340,7 @@ fn noise_on_both_sides_never_stops_the_stream() {
                 .sequence
                 .wrapping_add(random.u16(..) >> random.u8(5..16).max(random.u8(12..16)));
             match service {
-                Service::Transparent(_) => {
+                Service::Transparent(_) | Service::V110(_) => {
                     call.rig.feed(IU, &call.rnc.packet(&media(round, length), random.u32(..)))
                 }
                 Service::NonTransparent(_) => call.send_rlp(random.u8(..5), &media(round, length)),

@@ -10,12 +10,14 @@ pub mod v110;
 
 pub use aligner::{Aligner, Slot};
 
-/// What an Iu bearer carries.
+/// What the SDUs of a data bearer are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Service {
     Transparent(UserRate),
     /// With the highest rate that rate control can allow.
     NonTransparent(RlpRate),
+    /// On Nb at an IWF: 5 ms of a channel that holds the transparent V.110 frames of this side.
+    V110(v110::Side),
 }
 
 impl Service {
@@ -29,6 +31,7 @@ impl Service {
             Self::Transparent(UserRate::K33_6) => 84,
             Self::Transparent(_) => 80,
             Self::NonTransparent(rate) => rate.sdu.octets(),
+            Self::V110(_) => crate::interleave::BLOCK_OCTETS,
         }
     }
 }
@@ -132,7 +135,7 @@ pub enum Framing {
 }
 
 impl Framing {
-    /// Whether the gateway can convert between this framing and the Iu SDUs of `service`.
+    /// Whether the gateway can convert between this framing and the SDUs of `service`.
     pub const fn converts(self, service: Service) -> bool {
         match service {
             Service::Transparent(UserRate::K56 | UserRate::K64) => matches!(self, Self::Plain),
@@ -145,6 +148,7 @@ impl Framing {
                 matches!(self, Self::AtrauDoublePrime | Self::V110)
                     || (matches!(self, Self::V110Narrow) && channels <= 2)
             }
+            Service::V110(_) => matches!(self, Self::V110 | Self::V110Narrow),
         }
     }
 }

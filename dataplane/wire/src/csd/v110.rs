@@ -76,6 +76,40 @@ impl Frame {
     pub const fn from_ue(self) -> Self {
         Self { bits: self.bits & !(SA | SB | X), ..self }
     }
+
+    /// With X OFF, as a terminal adaptor sends while it has lost sync (V.110 7.1.5).
+    #[must_use]
+    pub const fn without_x(self) -> Self {
+        Self { bits: self.bits | X, ..self }
+    }
+
+    /// With ones for data and every status bit OFF. E1 to E3 still give the rate.
+    #[must_use]
+    pub const fn emptied(self) -> Self {
+        Self { bits: RADIO_BITS, ..self }
+    }
+
+    /// What a terminal adaptor makes of this frame from the ISDN: X is CT 106, and SB is CT 109.
+    pub const fn dce(self) -> Dce {
+        Dce { ct106: self.bits & X == 0, ct109: self.bits & SB == 0 }
+    }
+}
+
+/// The two sides of an IWF.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Side {
+    Ue,
+    Isdn,
+}
+
+impl Side {
+    #[must_use]
+    pub const fn other(self) -> Self {
+        match self {
+            Self::Ue => Self::Isdn,
+            Self::Isdn => Self::Ue,
+        }
+    }
 }
 
 /// The V.24 circuits that the IWF maps, of its modem or its terminal adaptor. True is ON.
@@ -85,6 +119,10 @@ pub struct Dce {
     pub ct106: bool,
     /// Received line signal detector.
     pub ct109: bool,
+}
+
+impl Dce {
+    pub const OFF: Self = Self { ct106: false, ct109: false };
 }
 
 /// S1, S3, S6 and S8. In every status bit, zero is ON.
