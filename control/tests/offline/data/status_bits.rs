@@ -8,6 +8,7 @@ use super::*;
 
 const UE: usize = 0;
 const ISDN: usize = 1;
+const INITIALISATION: &str = "8061 0000 00000000 07070707 e0100cf3 02c00140000200";
 /// SA, SB and X.
 const STATUSES: [&str; 8] = ["000", "001", "010", "011", "100", "101", "110", "111"];
 
@@ -33,6 +34,7 @@ fn iwf(rate: usize) -> Value {
 
 struct Call {
     rig: Rig,
+    id: CallId,
     transports: [Transport; 2],
     ports: [u16; 2],
     /// Of each octet of the channel: 1 at 8 kbit/s, and 2 at 16.
@@ -54,11 +56,11 @@ impl Call {
             with(leg, json!({ "label": label }))
         });
         let mut rig = Rig::new(SITE);
-        rig.create_call(&request(json!({ "data": data, "terminations": legs }))).unwrap();
+        let id = rig.create_call(&request(json!({ "data": data, "terminations": legs }))).unwrap();
         for at in [UE, ISDN].into_iter().filter(|at| transports[*at] == Nb) {
-            rig.hear(ports[at], &hex("8061 0000 00000000 07070707 e0100cf3 02c00140000200"));
+            rig.hear(ports[at], &hex(INITIALISATION));
         }
-        Self { rig, transports, ports, width, sequence: 0 }
+        Self { rig, id, transports, ports, width, sequence: 0 }
     }
 
     fn send(&mut self, side: usize, block: &[u8]) {
@@ -125,6 +127,25 @@ fn a_live_call_maps_status_bits_as_in_table_8() {
                     assert!(heard[side].contains(&expected), "{case}");
                 }
             }
+        }
+    }
+}
+
+#[test]
+fn no_frame_is_lost_or_added_and_the_mapping_outlasts_a_handover() {
+    for transports in [[Nb, Tdm], [Tdm, Nb], [Clearmode, Nb]] {
+        let mut call = Call::new(iwf(9600), transports);
+        let (sent, expected) = (frames(400, "100"), frames(400, "000")[20..].concat());
+        for heard in call.hear(&sent, &sent) {
+            assert!(heard.contains(&expected), "{transports:?}");
+        }
+        let (id, port) = (call.id, LINK + 2);
+        let new = with(bearer("nb", port), json!({ "label": "bss" }));
+        call.rig.patch(id, json!([{ "remove": true }, {}, new])).unwrap();
+        call.rig.hear(port, &hex(INITIALISATION));
+        (call.transports[UE], call.ports[UE]) = (Nb, port);
+        for heard in call.hear(&sent, &sent) {
+            assert!(heard.contains(&expected), "{transports:?}");
         }
     }
 }
