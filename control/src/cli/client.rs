@@ -9,7 +9,7 @@ use anyhow::{Context, anyhow, ensure};
 use serde::de::DeserializeOwned;
 
 use crate::ApiAddress;
-use crate::http::Problem;
+use crate::http::{Problem, SYSTEM_SOCKET};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_HEAD_OCTETS: u64 = 16 * 1024;
@@ -123,11 +123,22 @@ impl Client {
 
 fn reach(address: &ApiAddress, patience: Duration) -> anyhow::Result<BufReader<Box<dyn Stream>>> {
     open(address, patience).map(BufReader::new).map_err(|error| {
-        anyhow!(
-            "no gateway answers at {address}: {error}; start one with `nbgw run`, or give its \
-             address with --api"
-        )
+        let remedy = remedy(&error, std::fs::metadata(SYSTEM_SOCKET).err().as_ref());
+        anyhow!("no gateway answers at {address}: {error}; {remedy}")
     })
+}
+
+/// The service's folder hides its socket from other users, who must not be told only to start a
+/// second gateway. `at_system_socket` is why that socket cannot be seen.
+fn remedy(error: &io::Error, at_system_socket: Option<&io::Error>) -> &'static str {
+    use io::ErrorKind::{NotFound, PermissionDenied};
+    match (error.kind(), at_system_socket.map(io::Error::kind)) {
+        (PermissionDenied, _) => "ask as the gateway's user, or with sudo",
+        (NotFound, Some(PermissionDenied)) => {
+            "ask the system's with sudo, start one with `nbgw run`, or give its address with --api"
+        }
+        _ => "start one with `nbgw run`, or give its address with --api",
+    }
 }
 
 fn open(address: &ApiAddress, patience: Duration) -> io::Result<Box<dyn Stream>> {
@@ -142,6 +153,24 @@ fn open(address: &ApiAddress, patience: Duration) -> io::Result<Box<dyn Stream>>
             stream.set_read_timeout(Some(patience))?;
             stream.set_nodelay(true)?;
             Ok(Box::new(stream))
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::ErrorKind::{ConnectionRefused, NotFound, PermissionDenied};
+
+    #[test]
+    fn sudo_is_advised_only_where_a_socket_is_out_of_reach() {
+        for (error, at_system_socket, advised) in [
+            (PermissionDenied, NotFound, true),
+            (NotFound, PermissionDenied, true),
+            (NotFound, NotFound, false),
+            (ConnectionRefused, PermissionDenied, false),
+        ] {
+            let remedy = super::remedy(&error.into(), Some(&at_system_socket.into()));
+            assert_eq!(remedy.contains("sudo"), advised, "{error}, {at_system_socket}");
         }
     }
 }
