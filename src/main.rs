@@ -10,8 +10,13 @@ use std::time::Duration;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use nbgw_control::{ApiAddress, Client};
 
+const MANUAL: &str = "The manual is in docs/ of the source, or in /usr/share/doc/nbgw/docs.";
+
+const SIGNALS: &str = "SIGTERM and SIGINT stop it, SIGUSR1 drains it, and SIGHUP reloads the \
+                       file's circuits and calls.";
+
 #[derive(Parser)]
-#[command(version, about)]
+#[command(version, about, after_help = MANUAL)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -20,23 +25,27 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Run the gateway in the foreground
+    #[command(after_help = SIGNALS)]
     Run {
-        /// Without it: kernel sockets on loopback
+        /// The configuration, in TOML [default: kernel sockets on loopback]
         #[arg(long, short, value_name = "FILE")]
         config: Option<PathBuf>,
     },
-    /// Validate a configuration
+    /// Validate a configuration, without opening a socket
     Check {
+        /// The configuration, in TOML
         #[arg(long, short, value_name = "FILE")]
         config: PathBuf,
     },
     /// Run the gateway offline on a capture, and write what it sends
     Replay {
+        /// The configuration, with the circuits and calls that the capture's packets are for
         #[arg(long, short, value_name = "FILE")]
         config: PathBuf,
         /// A pcap or pcapng file
         #[arg(value_name = "IN.pcap")]
         input: PathBuf,
+        /// Where the packets that the gateway sends are written
         #[arg(value_name = "OUT.pcap")]
         output: PathBuf,
     },
@@ -76,9 +85,15 @@ enum Command {
     /// Load a gateway with calls, verify every octet, and report loss, CPU and latency
     Bench(Box<nbgw_bench::Args>),
     /// Print the completions for a shell
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        /// The shell that is to read them
+        shell: clap_complete::Shell,
+    },
     /// Write a man page for each command
-    Man { folder: PathBuf },
+    Man {
+        /// Where the pages go; it is made if need be
+        folder: PathBuf,
+    },
 }
 
 #[derive(Args)]
@@ -93,7 +108,7 @@ struct Ask {
 /// How to reach a running gateway.
 #[derive(Args)]
 struct Reach {
-    /// ADDRESS:PORT or unix:PATH [default: the socket that `nbgw run` uses]
+    /// ADDRESS:PORT or unix:PATH [default: this user's socket, else root's]
     #[arg(long, env = "NBGW_API", value_name = "ADDRESS")]
     api: Option<ApiAddress>,
     /// The API's token, if it has one
