@@ -40,6 +40,12 @@ impl<const OCTETS: usize, const ZEROS: u32> Default for Aligner<OCTETS, ZEROS> {
 }
 
 impl<const OCTETS: usize, const ZEROS: u32> Aligner<OCTETS, ZEROS> {
+    /// Whether nothing is held, so that a frame in the next octets needs no [`Self::push`].
+    #[inline(always)]
+    pub fn is_empty(&self) -> bool {
+        self.length == 0
+    }
+
     /// Takes the stream's next octets, and gives `found` each slot that they complete.
     #[inline]
     pub fn push(&mut self, mut octets: &[u8], mut found: impl FnMut(Slot<'_, OCTETS>)) {

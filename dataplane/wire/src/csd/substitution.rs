@@ -30,6 +30,7 @@ pub(super) fn substitute(field: u64) -> Option<u64> {
 }
 
 /// Each ZSP goes ahead of the piece that preceded its block.
+#[inline(always)]
 fn replace_blocks(mut field: u64, mut blocks: u64) -> u64 {
     let mut cursor = 0;
     while blocks != 0 {
@@ -45,6 +46,7 @@ fn replace_blocks(mut field: u64, mut blocks: u64) -> u64 {
 }
 
 /// Undoes [`substitute`]. `None` if no field could have given this one.
+#[inline(always)]
 pub(super) fn restore(mut field: u64) -> Option<u64> {
     let mut cursor = 0;
     loop {

@@ -2,6 +2,9 @@
 //!
 //! 16 zeros, a one, C1 to C5, M1, M2, then eight groups of a Z bit and a 36-bit field.
 
+#[cfg(target_arch = "x86_64")]
+mod avx2;
+
 use super::substitution::{FIELD_BITS, restore, substitute};
 
 pub const FRAME_OCTETS: usize = 40;
@@ -9,7 +12,10 @@ pub const DATA_OCTETS: usize = 36;
 /// The zeros that start a frame.
 pub const SYNC_ZEROS: u32 = 16;
 
-const FIELDS: u32 = 8;
+type Octets = [u8; FRAME_OCTETS];
+type Data = [u8; DATA_OCTETS];
+
+const FIELDS: usize = 8;
 const FIRST_GROUP: u32 = 24;
 const GROUP_BITS: u32 = FIELD_BITS + 1;
 const TOP_BIT: u64 = 1 << 63;
@@ -64,61 +70,112 @@ impl Words {
         octets
     }
 
-    /// `length` bits from offset `at`, at the top of a word.
     #[inline(always)]
-    fn get(&self, at: u32, length: u32) -> u64 {
-        let (word, shift) = (at as usize / 64, at % 64);
-        let rest = if shift + length > 64 { self.0[word + 1] >> (64 - shift) } else { 0 };
-        (self.0[word] << shift | rest) & !(u64::MAX >> length)
+    fn of_groups(third: u8, groups: &[u64; FIELDS]) -> Self {
+        let mut frame = Self::join(FIRST_GROUP, GROUP_BITS, groups);
+        frame.0[0] |= u64::from(third) << (56 - SYNC_ZEROS);
+        frame
     }
 
     #[inline(always)]
-    fn put(&mut self, at: u32, length: u32, bits: u64) {
-        let (word, shift) = (at as usize / 64, at % 64);
-        self.0[word] |= bits >> shift;
-        if shift + length > 64 {
-            self.0[word + 1] |= bits << (64 - shift);
+    fn of_fields(fields: &[u64; FIELDS]) -> Self {
+        Self::join(0, FIELD_BITS, fields)
+    }
+
+    /// Pieces of `length` bits from offset `first` on, each at the top of a word.
+    #[inline(always)]
+    fn split(&self, first: u32, length: u32) -> [u64; FIELDS] {
+        std::array::from_fn(|piece| {
+            let at = first + piece as u32 * length;
+            let (word, shift) = (at as usize / 64, at % 64);
+            let rest = if shift + length > 64 { self.0[word + 1] >> (64 - shift) } else { 0 };
+            (self.0[word] << shift | rest) & !(u64::MAX >> length)
+        })
+    }
+
+    /// The reverse of [`Self::split`].
+    #[inline(always)]
+    fn join(first: u32, length: u32, pieces: &[u64; FIELDS]) -> Self {
+        let mut words = Self::default();
+        for (piece, bits) in pieces.iter().enumerate() {
+            let at = first + piece as u32 * length;
+            let (word, shift) = (at as usize / 64, at % 64);
+            words.0[word] |= bits >> shift;
+            if shift + length > 64 {
+                words.0[word + 1] |= bits << (64 - shift);
+            }
         }
+        words
     }
 }
 
-/// Runs `step` for each field with a constant index, so that every shift is a constant.
-macro_rules! each_field {
-    ($field:ident => $step:block) => {
-        each_field!($field, $step, 0 1 2 3 4 5 6 7)
-    };
-    ($field:ident, $step:block, $($index:literal)*) => {{
-        const _: () = assert!([$($index),*].len() == FIELDS as usize);
-        $({ let $field: u32 = $index; $step })*
-    }};
+impl Control {
+    #[inline(always)]
+    pub fn octet(self) -> u8 {
+        let Self { rate, c5, m1, m2 } = self;
+        0x80 | rate.0 << 3 | u8::from(c5) << 2 | u8::from(m1) << 1 | u8::from(m2)
+    }
+
+    /// Writes the frame of these bits and `data`.
+    #[inline(always)]
+    pub fn emit(self, data: &Data, frame: &mut Octets) {
+        #[cfg(target_arch = "x86_64")]
+        if avx2::emit(self.octet(), data, frame) {
+            return;
+        }
+        *frame = portable::emit(self.octet(), data);
+    }
+
+    /// Reads a frame, and writes its `data`. `None` without the sync pattern, or with a
+    /// substitution that cannot be undone.
+    #[inline(always)]
+    pub fn parse(frame: &Octets, data: &mut Data) -> Option<Self> {
+        let [0, 0, third @ 0x80..=0xff, ..] = *frame else { return None };
+        let [c5, m1, m2] = [4, 2, 1].map(|bit| third & bit != 0);
+        let control = Self { rate: RateCode(third >> 3 & 0x0f), c5, m1, m2 };
+        #[cfg(target_arch = "x86_64")]
+        if let Some(is_whole) = avx2::parse(frame, data) {
+            return is_whole.then_some(control);
+        }
+        *data = portable::parse(frame)?;
+        Some(control)
+    }
 }
 
 impl Frame {
-    /// `None` without the sync pattern, or with a substitution that cannot be undone.
-    pub fn parse(octets: &[u8; FRAME_OCTETS]) -> Option<Self> {
-        let [0, 0, third @ 0x80..=0xff, ..] = *octets else { return None };
-        let (frame, mut data) = (Words::load(octets), Words::default());
-        each_field!(index => {
-            let group = frame.get(FIRST_GROUP + index * GROUP_BITS, GROUP_BITS);
-            let field = if group & TOP_BIT != 0 { group << 1 } else { restore(group << 1)? };
-            data.put(index * FIELD_BITS, FIELD_BITS, field);
-        });
-        let [c5, m1, m2] = [4, 2, 1].map(|bit| third & bit != 0);
-        let control = Control { rate: RateCode(third >> 3 & 0x0f), c5, m1, m2 };
-        Some(Self { control, data: data.store() })
+    /// As [`Control::parse`].
+    #[inline]
+    pub fn parse(octets: &Octets) -> Option<Self> {
+        let mut data = [0; _];
+        Some(Self { control: Control::parse(octets, &mut data)?, data })
     }
 
-    pub fn emit(&self) -> [u8; FRAME_OCTETS] {
-        let Control { rate, c5, m1, m2 } = self.control;
-        let third = 0x80 | rate.0 << 3 | u8::from(c5) << 2 | u8::from(m1) << 1 | u8::from(m2);
-        let (data, mut frame) = (Words::load(&self.data), Words::default());
-        frame.put(SYNC_ZEROS, 8, u64::from(third) << 56);
-        each_field!(index => {
-            let field = data.get(index * FIELD_BITS, FIELD_BITS);
-            let group = substitute(field).map_or(TOP_BIT | field >> 1, |sent| sent >> 1);
-            frame.put(FIRST_GROUP + index * GROUP_BITS, GROUP_BITS, group);
-        });
-        frame.store()
+    #[inline]
+    pub fn emit(&self) -> Octets {
+        let mut octets = [0; _];
+        self.control.emit(&self.data, &mut octets);
+        octets
+    }
+}
+
+mod portable {
+    use super::*;
+
+    #[inline(never)]
+    pub(super) fn emit(third: u8, data: &Data) -> Octets {
+        let groups = Words::load(data)
+            .split(0, FIELD_BITS)
+            .map(|field| substitute(field).map_or(TOP_BIT | field >> 1, |sent| sent >> 1));
+        Words::of_groups(third, &groups).store()
+    }
+
+    #[inline(never)]
+    pub(super) fn parse(frame: &Octets) -> Option<Data> {
+        let mut fields = Words::load(frame).split(FIRST_GROUP, GROUP_BITS);
+        for field in &mut fields {
+            *field = if *field & TOP_BIT != 0 { *field << 1 } else { restore(*field << 1)? };
+        }
+        Some(Words::of_fields(&fields).store())
     }
 }
 
@@ -184,6 +241,15 @@ mod tests {
             prop_assert_eq!(starts(&[&[0; 16][..], &[1]].concat()), [0, 320]);
             // GSM 08.20 A.2: among the groups no run exceeds eight.
             prop_assert!(!stream[24..320].windows(9).any(|run| run == [0; 9]));
+        }
+
+        #[test]
+        fn the_code_for_this_processor_agrees_with_the_portable(frame in any_frame(), bit in 24..320_usize) {
+            let mut octets = frame.emit();
+            prop_assert_eq!(octets, portable::emit(frame.control.octet(), &frame.data));
+            prop_assert_eq!(portable::parse(&octets), Some(frame.data));
+            octets[bit / 8] ^= 0x80 >> (bit % 8);
+            prop_assert_eq!(Frame::parse(&octets).map(|frame| frame.data), portable::parse(&octets));
         }
 
         #[test]
