@@ -2,11 +2,9 @@
 //! (RFC 4553 4.3, RFC 5086 4.3 and 4.4, RFC 5087 3).
 
 use crate::ids::PayloadType;
+use crate::rtp;
 
 const CONTROL_WORD_OCTETS: usize = 4;
-const RTP_OCTETS: usize = 12;
-/// Version 2, with no padding, extension or CSRC.
-const RTP_FIRST_OCTET: u8 = 0x80;
 const L_BIT: u8 = 0x08;
 const R_BIT: u8 = 0x04;
 const M_BITS: u8 = 0x03;
@@ -78,7 +76,7 @@ pub struct Encapsulation {
 impl Encapsulation {
     #[inline]
     pub const fn header_octets(self) -> usize {
-        CONTROL_WORD_OCTETS + if self.rtp.is_some() { RTP_OCTETS } else { 0 }
+        CONTROL_WORD_OCTETS + if self.rtp.is_some() { rtp::HEADER_OCTETS } else { 0 }
     }
 
     #[inline]
@@ -91,9 +89,9 @@ impl Encapsulation {
     pub fn emit(self, header: Header, packet: &mut [u8]) {
         let [high, low] = header.sequence.to_be_bytes();
         if let Some(payload_type) = self.rtp {
-            packet[..4].copy_from_slice(&[RTP_FIRST_OCTET, payload_type.get(), high, low]);
-            packet[4..8].copy_from_slice(&header.timestamp.to_be_bytes());
-            packet[8..12].copy_from_slice(&header.ssrc.to_be_bytes());
+            let Header { sequence, timestamp, ssrc, .. } = header;
+            let fixed = rtp::Header { marker: false, payload_type, sequence, timestamp, ssrc };
+            packet[..rtp::HEADER_OCTETS].copy_from_slice(&fixed.emit(false));
         }
         // TDMoIP needs LEN only under 64 octets with IP and UDP, which one AAL1 PDU exceeds.
         let short = self.protocol != Protocol::Tdmoip && self.datagram_octets() < 64;
@@ -110,7 +108,7 @@ impl Encapsulation {
         let &[flags, second, high, low] = header.last_chunk().ok_or(Error::Truncated)?;
         let condition = self.condition(flags, second)?;
         if let Some(payload_type) = self.rtp {
-            if header[0] != RTP_FIRST_OCTET || header[2..4] != [high, low] {
+            if header[0] != rtp::VERSION_2 || header[2..4] != [high, low] {
                 return Err(Error::Rtp);
             }
             if PayloadType::from_field(header[1]) != payload_type {

@@ -4,7 +4,8 @@ use crate::ids::PayloadType;
 
 pub const HEADER_OCTETS: usize = 12;
 
-const VERSION_2: u8 = 0x80;
+/// The whole first octet, where there is no padding, extension or CSRC.
+pub(crate) const VERSION_2: u8 = 0x80;
 const PADDING: u8 = 0x20;
 const EXTENSION: u8 = 0x10;
 const MARKER: u8 = 0x80;
