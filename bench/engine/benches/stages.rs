@@ -33,10 +33,12 @@ fn wire(criterion: &mut Criterion) {
 /// An iteration is one period of 5 ms.
 fn engine(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("engine");
-    for (shape, calls) in [(Shape::Trunk, 24_000), (Shape::Nb, 12_000), (Shape::Relay, 2_000)] {
+    for (shape, calls) in
+        [(Shape::Trunk, 24_000), (Shape::Nb, 12_000), (Shape::Relay, 2_000), (Shape::Csd, 12_000)]
+    {
         for order in [Order::Fresh, Order::Shuffled] {
             let mut load = None;
-            group.throughput(Throughput::Elements(2 * calls as u64));
+            group.throughput(Throughput::Elements(shape.frames() * calls as u64 / 2));
             group.bench_function(format!("{shape:?}/{calls}/{order:?}").to_lowercase(), |b| {
                 let load = load.get_or_insert_with(|| Load::new(shape, calls, order));
                 b.iter_custom(|periods| load.run(periods as u32).spent);

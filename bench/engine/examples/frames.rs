@@ -13,7 +13,8 @@ fn main() -> Result<(), Box<dyn Error>> {
         "trunk" => Shape::Trunk,
         "nb" => Shape::Nb,
         "relay" => Shape::Relay,
-        _ => return Err("the shapes are trunk, nb and relay".into()),
+        "csd" => Shape::Csd,
+        _ => return Err("the shapes are trunk, nb, relay and csd".into()),
     };
     let order = if order.is_empty() { Order::Fresh } else { Order::Shuffled };
     let measured = Load::new(shape, calls.parse()?, order).run(periods.parse()?);

@@ -1,15 +1,19 @@
 //! The packets of the far ends, made a batch at a time.
 
+use nbgw_wire::csd::atrau::{self, Control, RateCode};
 use nbgw_wire::mux::{self, CompressedHeader, Form};
 use nbgw_wire::rtp;
 use nbgw_wire::up::{
     self, AckNack, ControlHeader, DataHeader, Fqc, Initialisation, Procedure, Rfc, RfcSet, Rfci,
 };
 
+use crate::Shape;
 use crate::gateway::{MUX_PORT, PAYLOAD_TYPE, Place, TIMESLOTS};
 
 const FRAME_OCTETS: usize = 40;
-const PDUS_PER_MULTIPLEX: usize = 28;
+const RLP_OCTETS: usize = 2 * atrau::DATA_OCTETS;
+/// Room for 28 entries of Nb.
+const MULTIPLEX_OCTETS: usize = 1472;
 /// Different payloads, so that no branch can be learned from them.
 const PAYLOADS: usize = 61;
 
@@ -19,15 +23,12 @@ pub(crate) struct Batch {
     octets: Vec<u8>,
     /// Each datagram's port and first octet.
     starts: Vec<(Place, usize)>,
-    /// The entries of the last datagram, if it is a multiplex.
-    entries: usize,
 }
 
 impl Batch {
     pub(crate) fn clear(&mut self) {
         self.octets.clear();
         self.starts.clear();
-        self.entries = 0;
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -42,20 +43,19 @@ impl Batch {
 
     fn push(&mut self, place: Place, parts: &[&[u8]]) {
         self.starts.push((place, self.octets.len()));
-        self.entries = 0;
+
         self.extend(parts);
     }
 
     fn push_entry(&mut self, bearer: Place, parts: &[&[u8]]) {
         let place = Place { port: MUX_PORT, ..bearer };
-        if self.entries == PDUS_PER_MULTIPLEX
-            || self.starts.last().is_none_or(|last| last.0 != place)
+        let length = parts.iter().map(|part| part.len()).sum::<usize>();
+        let end = self.octets.len() + mux::HEADER_OCTETS + length;
+        if self.starts.last().is_none_or(|last| last.0 != place || end - last.1 > MULTIPLEX_OCTETS)
         {
             self.push(place, &[]);
         }
-        self.entries += 1;
-        let id = bearer.port.mux_id();
-        let length = parts.iter().map(|part| part.len()).sum::<usize>() as u8;
+        let (id, length) = (bearer.port.mux_id(), length as u8);
         self.extend(&[&mux::Header { compressed: true, mux_id: id, source_id: id }.emit(length)]);
         self.extend(parts);
     }
@@ -68,29 +68,36 @@ impl Batch {
 #[derive(Debug)]
 pub(crate) struct Far {
     payloads: [([u8; FRAME_OCTETS], u16); PAYLOADS],
-    frames: Vec<u8>,
+    shape: Shape,
+    sdus: [[u8; RLP_OCTETS]; PAYLOADS],
+    /// A circuit's packets, in turn.
+    frames: Vec<Vec<u8>>,
 }
 
 impl Far {
-    pub(crate) fn new(random: &mut fastrand::Rng) -> Self {
+    pub(crate) fn new(shape: Shape, random: &mut fastrand::Rng) -> Self {
         let payloads = std::array::from_fn(|_| {
             let payload = std::array::from_fn(|_| random.u8(..));
             (payload, up::payload_crc(&payload))
         });
-        Self { payloads, frames: (0..TIMESLOTS * FRAME_OCTETS).map(|_| random.u8(..)).collect() }
+        let sdus: [[u8; RLP_OCTETS]; PAYLOADS] =
+            std::array::from_fn(|_| std::array::from_fn(|_| random.u8(..)));
+        let frames = match shape {
+            Shape::Csd => (0..2 * PAYLOADS).map(|round| atrau_packet(&sdus, round)).collect(),
+            _ => vec![(0..TIMESLOTS * FRAME_OCTETS).map(|_| random.u8(..)).collect()],
+        };
+        Self { payloads, shape, sdus, frames }
     }
 
     /// The packet before round 0.
-    pub(crate) fn initialisation() -> Vec<u8> {
+    pub(crate) fn initialisation(&self) -> Vec<u8> {
+        let (bits, payload_crc) = if self.shape == Shape::Csd { (576, false) } else { (320, true) };
         let mut set = RfcSet::default();
-        set.push(Rfc { rfci: Rfci::default(), subflows: &[320], ipti: None })
+        set.push(Rfc { rfci: Rfci::default(), subflows: &[bits], ipti: None })
             .expect("one subflow fits");
         let mut buffer = [0; _];
-        let (payload, _) = Initialisation { chained: false, versions: 2, payload_crc: true }.emit(
-            &set,
-            0,
-            &mut buffer,
-        );
+        let (payload, _) =
+            Initialisation { chained: false, versions: 2, payload_crc }.emit(&set, 0, &mut buffer);
         let control = ControlHeader {
             ack_nack: AckNack::Request,
             frame_number: 0,
@@ -112,17 +119,39 @@ impl Far {
         batch.push_entry(bearer, &[&compressed[..Form::Bicc.octets()], &data.emit().0, payload]);
     }
 
+    /// `round` counts periods of 10 ms.
+    pub(crate) fn iu(&self, batch: &mut Batch, bearer: Place, round: u32) {
+        let sdu = &self.sdus[(usize::from(bearer.port.0) + round as usize) % PAYLOADS];
+        let (fqc, rfci) = (Fqc::Good, Rfci::default());
+        let (data, octets) =
+            DataHeader { frame_number: round as u8, fqc, rfci, payload_crc: None }.emit();
+        let compressed = CompressedHeader::emit(&header(round, 160));
+        batch.push_entry(bearer, &[&compressed[..Form::Bicc.octets()], &data[..octets], sdu]);
+    }
+
     pub(crate) fn rtp(&self, batch: &mut Batch, bearer: Place, round: u32) {
         batch.push(bearer, &[&header(round, 40).emit(false), &self.payload(bearer, round).0]);
     }
 
     pub(crate) fn pseudowire(&self, batch: &mut Batch, circuit: Place, round: u32) {
-        batch.push(circuit, &[&[0, 0], &(round as u16).to_be_bytes(), &self.frames]);
+        let frames =
+            &self.frames[(2 * usize::from(circuit.port.0) + round as usize) % self.frames.len()];
+        batch.push(circuit, &[&[0, 0], &(round as u16).to_be_bytes(), frames]);
     }
 
     fn payload(&self, bearer: Place, round: u32) -> &([u8; FRAME_OCTETS], u16) {
         &self.payloads[(usize::from(bearer.port.0) + round as usize) % PAYLOADS]
     }
+}
+
+/// 5 ms of a circuit, each timeslot of which has half an SDU.
+fn atrau_packet(sdus: &[[u8; RLP_OCTETS]; PAYLOADS], round: usize) -> Vec<u8> {
+    let control = Control { rate: RateCode::K57_6, c5: true, m1: round % 2 == 1, m2: false };
+    let frames: [_; TIMESLOTS] = std::array::from_fn(|slot| {
+        let data = sdus[(round / 2 + slot) % PAYLOADS].as_chunks().0[round % 2];
+        atrau::Frame { control, data }.emit()
+    });
+    (0..FRAME_OCTETS).flat_map(|at| frames.map(|frame| frame[at])).collect()
 }
 
 fn header(round: u32, ticks: u32) -> rtp::Header {

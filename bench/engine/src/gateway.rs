@@ -4,11 +4,15 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use nbgw_engine::{
-    BearerId, BearerSpec, ChannelId, CircuitFormat, CircuitId, CircuitSpec, Codec, Command, Delay,
-    Directory, Engine, Event, Inbound, InitDirection, Layout, Multiplexing, Nanos, NetworkId,
-    NetworkSpec, Outbound, Output, StreamOrigin, TerminationId, Timing, UpSpec, WorkerId,
+    Adaption, BearerId, BearerSpec, ChannelId, CircuitFormat, CircuitId, CircuitSpec, Codec,
+    Command, DataSpec, Delay, Directory, Engine, Event, Inbound, InitDirection, Layout,
+    Multiplexing, Nanos, NetworkId, NetworkSpec, Outbound, Output, StreamOrigin, TerminationId,
+    Timing, UpSpec, WorkerId,
 };
+use nbgw_wire::csd::{Framing, RlpRate, Service};
 use nbgw_wire::ids::{Dscp, PayloadType, Port, Timeslot};
+
+use crate::Shape;
 
 pub(crate) const TIMESLOTS: usize = 31;
 pub(crate) const MUX_PORT: Port = Port(2002);
@@ -144,10 +148,10 @@ impl Gateway {
         TerminationId::Channel(id)
     }
 
-    /// Nb UP with a compressed multiplex, or else plain RTP.
-    pub(crate) fn open_bearer(&mut self, at: Place, nb: bool) -> TerminationId {
+    pub(crate) fn open_bearer(&mut self, at: Place, shape: Shape) -> TerminationId {
         let id = self.directory.bearer(at.network, at.port).expect("a port of the range");
-        let spec = BearerSpec {
+        let nb = shape != Shape::Relay;
+        let mut spec = BearerSpec {
             remote: Some(at.remote()),
             payload_type: PAYLOAD_TYPE,
             up: nb.then_some(UpSpec::new(InitDirection::In)),
@@ -155,6 +159,9 @@ impl Gateway {
             accepts_mux: nb,
             ..BearerSpec::default()
         };
+        if shape == Shape::Csd {
+            (spec.codec, spec.packet_octets, spec.data) = (Codec::Sdus, None, Some(rlp()));
+        }
         self.order(|directory| directory.open_bearer(id, WORKER, &spec));
         let multiplexing =
             nb.then_some(Multiplexing { port: MUX_PORT, full: true, compressed: true });
@@ -165,5 +172,15 @@ impl Gateway {
     pub(crate) fn join(&mut self, a: TerminationId, b: TerminationId) {
         self.order(|directory| directory.connect(a, &[b]));
         self.order(|directory| directory.connect(b, &[a]));
+    }
+}
+
+/// As control has it for a call between Iu and one timeslot.
+fn rlp() -> DataSpec {
+    let (framing, codes) = (Framing::AtrauPrime, Default::default());
+    DataSpec {
+        service: Service::NonTransparent(RlpRate::new(57_600).expect("a rate of Iu")),
+        three_channels: false,
+        adaption: Some(Adaption { framing, codes, jitter: Nanos(0), blocks_per_tick: 4 }),
     }
 }

@@ -12,7 +12,7 @@ const BATCHES: usize = 40;
 /// Packets that a worker parses together.
 const GROUP: usize = 8;
 /// Enough to fill the jitter buffers, and for the full headers to have gone.
-const WARM_UP_PERIODS: u32 = 12;
+const WARM_UP_PERIODS: u32 = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Shape {
@@ -22,6 +22,15 @@ pub enum Shape {
     Nb,
     /// Plain RTP on both sides.
     Relay,
+    /// RLP frames at 57.6 kbit/s, from multiplexed Iu to A-TRAU' on CESoPSN.
+    Csd,
+}
+
+impl Shape {
+    /// Of one call in 10 ms, both ways.
+    pub fn frames(self) -> u64 {
+        if self == Self::Csd { 3 } else { 4 }
+    }
 }
 
 /// How a call's port, its other side and its place in a multiplex go together.
@@ -61,11 +70,13 @@ pub struct Load {
 
 impl Load {
     pub fn new(shape: Shape, calls: usize, order: Order) -> Self {
-        let (bearers, circuits) =
-            if shape == Shape::Trunk { (calls, calls.div_ceil(TIMESLOTS)) } else { (2 * calls, 0) };
+        let (bearers, circuits) = match shape {
+            Shape::Trunk | Shape::Csd => (calls, calls.div_ceil(TIMESLOTS)),
+            Shape::Nb | Shape::Relay => (2 * calls, 0),
+        };
         let (mut gateway, mut random) =
             (Gateway::new(bearers, circuits), fastrand::Rng::with_seed(0));
-        let far = Far::new(&mut random);
+        let far = Far::new(shape, &mut random);
         let mut arrange = |places: &mut [Place]| {
             if order == Order::Shuffled {
                 places
@@ -79,9 +90,9 @@ impl Load {
 
         let mut bearers: Vec<_> = (0..bearers).map(Place::of_bearer).collect();
         arrange(&mut bearers);
-        let initialisation = Far::initialisation();
+        let initialisation = far.initialisation();
         let open = |gateway: &mut Gateway, at: Place| {
-            let id = gateway.open_bearer(at, shape != Shape::Relay);
+            let id = gateway.open_bearer(at, shape);
             if shape != Shape::Relay {
                 gateway.feed(at, &initialisation);
             }
@@ -115,11 +126,12 @@ impl Load {
     pub fn run(&mut self, periods: u32) -> Measured {
         let before = self.gateway.out.octets;
         let spent = (0..periods).map(|_| self.period(counted)).sum();
-        let frames = 2 * self.calls as u64 * u64::from(periods);
+        let frames = self.shape.frames() * self.calls as u64 * u64::from(periods) / 2;
         let counters = self.gateway.directory.counters(WorkerId(0));
         let dropped = DropReason::ALL.iter().find(|reason| counters.drops(**reason).get() > 0);
         assert_eq!((dropped, counters.slips.get()), (None, 0), "the engine dropped frames");
-        assert!(self.gateway.out.octets - before >= frames * 40, "the engine sent too little");
+        let least = frames * if self.shape == Shape::Csd { 50 } else { 40 };
+        assert!(self.gateway.out.octets - before >= least, "the engine sent too little");
         Measured { spent, frames }
     }
 
@@ -136,16 +148,22 @@ impl Load {
     }
 
     fn make_batch(&mut self, slot: usize) {
-        let share =
-            |places: &[Place]| slot * places.len() / BATCHES..(slot + 1) * places.len() / BATCHES;
+        let share = |places: &[Place], slot: usize, slots: usize| {
+            slot * places.len() / slots..(slot + 1) * places.len() / slots
+        };
         self.batch.clear();
-        for bearer in &self.bearers[share(&self.bearers)] {
+        // An RLP frame takes two periods.
+        let periods = if self.shape == Shape::Csd { 2 } else { 1 };
+        let (round, part) = (self.round / periods, (self.round % periods) as usize);
+        let due = share(&self.bearers, part * BATCHES + slot, periods as usize * BATCHES);
+        for bearer in &self.bearers[due] {
             match self.shape {
-                Shape::Trunk | Shape::Nb => self.far.nb(&mut self.batch, *bearer, self.round),
-                Shape::Relay => self.far.rtp(&mut self.batch, *bearer, self.round),
+                Shape::Trunk | Shape::Nb => self.far.nb(&mut self.batch, *bearer, round),
+                Shape::Relay => self.far.rtp(&mut self.batch, *bearer, round),
+                Shape::Csd => self.far.iu(&mut self.batch, *bearer, round),
             }
         }
-        for circuit in &self.circuits[share(&self.circuits)] {
+        for circuit in &self.circuits[share(&self.circuits, slot, BATCHES)] {
             self.far.pseudowire(&mut self.batch, *circuit, self.round);
         }
     }
@@ -183,9 +201,11 @@ mod tests {
 
     #[test]
     fn every_shape_carries_all_its_frames_in_either_order() {
-        for shape in [Shape::Trunk, Shape::Nb, Shape::Relay] {
+        for (shape, frames) in
+            [(Shape::Trunk, 1860), (Shape::Nb, 1860), (Shape::Relay, 1860), (Shape::Csd, 1395)]
+        {
             for order in [Order::Fresh, Order::Shuffled] {
-                assert_eq!(Load::new(shape, 93, order).run(10).frames, 1860);
+                assert_eq!(Load::new(shape, 93, order).run(10).frames, frames);
             }
         }
     }

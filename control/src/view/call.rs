@@ -173,8 +173,8 @@ impl TerminationView {
             silent: gateway.is_silent(call, termination),
             label: request.label.as_deref().map(str::to_owned),
             codec: match termination.bearer().and_then(|bearer| bearer.spec().data) {
-                Some(_) => "IUFP".into(),
-                None => request.codec_text().into(),
+                Some(_) if request.kind == Some(TerminationType::Iu) => "IUFP".into(),
+                _ => request.codec_text().into(),
             },
             transcoded: call.is_transcoded(termination.id()),
             transport,

@@ -13,6 +13,9 @@ use crate::steady::ENTRY_OCTETS;
 use crate::switch::Switch;
 use crate::{BearerId, CircuitId, DropReason, Inbound, TerminationId, WorkerId};
 
+/// Entries whose calls are fetched together, where none can continue a run.
+const OTHERS_AT_ONCE: usize = 32;
+
 /// Whether a datagram may still be handed to another worker. One that already was stays, so that
 /// nothing circles while a port changes hands.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -158,7 +161,15 @@ impl Switch {
         let mut patience = 1;
         while !rest.is_empty() {
             let steady = self.receive_runs(blocks, rest.as_chunks().0, &from, cx);
-            patience = if steady == 0 { 4 * patience } else { 1 };
+            // An entry of another length is of a call that has no run, and such calls come together.
+            let is_other = rest
+                .get(steady * ENTRY_OCTETS + 2)
+                .is_some_and(|length| mux::HEADER_OCTETS + usize::from(*length) != ENTRY_OCTETS);
+            patience = match (steady, is_other) {
+                (0, true) => OTHERS_AT_ONCE,
+                (0, false) => 4 * patience,
+                _ => 1,
+            };
             let mut entries = Entries(&rest[steady * ENTRY_OCTETS..]);
             self.prefetch_entries(blocks, entries.clone().take(patience), cx);
             for entry in entries.by_ref().take(patience) {
@@ -232,6 +243,9 @@ impl Switch {
         let ids = entries.flatten().filter_map(|entry| blocks.bearer(entry.header.mux_id));
         for id in ids.clone() {
             self.bearers[id.index()].prefetch_receiver();
+            if self.has_adaptors {
+                self.bearers[id.index()].prefetch_sender();
+            }
             prefetch(cx.directory.bearer_cell(id));
         }
         if self.has_adaptors {

@@ -228,12 +228,12 @@ impl Switch {
 
         let from = |rank| TerminationId::Channel(ChannelId::at_rank(id, timeslots, rank));
         for (at, block) in blocks[..filled].iter().enumerate() {
-            let (number, others) = (first.wrapping_add(at as u32), &mut None);
-            let taps = match self.has_adaptors {
-                true => &others.insert(self.feed_adaptors(taps, block, number, cx))[..taps.len()],
-                false => taps,
-            };
-            self.forward_block(taps, block, number, ahead, &from, cx);
+            let number = first.wrapping_add(at as u32);
+            if !self.has_adaptors {
+                self.forward_block(taps, block, number, ahead, &from, cx);
+            } else if let Some(left) = self.feed_adaptors(taps, block, number, ahead, cx) {
+                self.forward_block(&left[..taps.len()], block, number, ahead, &from, cx);
+            }
         }
         self.blocks = blocks;
     }

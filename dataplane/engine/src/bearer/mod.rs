@@ -49,7 +49,7 @@ use crate::{
 pub(crate) struct Parts {
     up: Option<Box<UpLink>>,
     framed: Option<Box<Framed>>,
-    /// In place of `framed`, for circuit-switched data.
+    /// Only on its way to the bearer, and back.
     adapted: Option<Box<Adapted>>,
     repacketiser: Option<Box<Repacketiser>>,
     /// Those that hear the [signals](crate::frame::Signal) of a framed bearer.
@@ -96,6 +96,8 @@ pub(crate) struct Bearer {
     pub route: Route,
     passes: Passes,
     sender: Sender,
+    /// For circuit-switched data, in place of [`Parts::framed`].
+    adapted: Option<Box<Adapted>>,
     /// Present while the bearer is open on this worker.
     pub parts: Option<Box<Parts>>,
 }
@@ -111,6 +113,7 @@ impl Bearer {
             route: Route::NOWHERE,
             passes: Passes::new(None),
             sender: Sender::new(id, place, &spec),
+            adapted: None,
             parts: None,
         }
     }
@@ -143,7 +146,7 @@ impl Bearer {
 
     /// Leaves in `parts` whatever the bearer held before.
     pub(crate) fn open(&mut self, parts: &mut Option<Box<Parts>>, cx: &mut Context<'_>) {
-        let Some(new) = parts.take() else { return };
+        let Some(mut new) = parts.take() else { return };
         *parts = self.close(cx);
         let (id, spec) = (self.sender.id, &new.spec);
         self.receiver = Receiver::new(self.receiver.stream.source, spec);
@@ -154,6 +157,7 @@ impl Bearer {
         let cell = cx.directory.bearer_cell(id);
         cell.reset();
         cell.last_sent_timestamp.set(spec.origin.timestamp);
+        self.adapted = new.adapted.take();
         self.parts = Some(new);
         self.start_adaptor(cx);
         if self.up_link().is_some_and(|link| link.set().is_some()) {
@@ -170,8 +174,8 @@ impl Bearer {
         };
         self.flush_bundle(cx);
         self.leave_multiplex(cx);
+        self.modify_adaptor(new);
         let Some(parts) = &mut self.parts else { return };
-        parts.modify_adaptor(new);
         mem::swap(&mut parts.spec, &mut new.spec);
         let (spec, old) = (&parts.spec, &new.spec);
         let same_media = (spec.codec, spec.packet_octets) == (old.codec, old.packet_octets);
@@ -211,7 +215,9 @@ impl Bearer {
         cx.timers.cancel(Timer::Repacketiser(self.sender.id));
         (self.peer, self.route) = (Peer::default(), Route::NOWHERE);
         self.receiver.accepts_mux = false;
-        self.parts.take()
+        let mut parts = self.parts.take()?;
+        parts.adapted = self.adapted.take();
+        Some(parts)
     }
 
     pub(crate) fn set_multiplexing(

@@ -112,6 +112,20 @@ impl Receiver {
         self.stream.record(header.timestamp, packet.payload.len(), cell, clock);
         Ok(())
     }
+
+    /// Takes a control frame out of the count of data frames. One that comes late leaves a gap,
+    /// since the frames after it have their numbers.
+    #[cold]
+    pub(super) fn skip_control(
+        &mut self,
+        sequence: u16,
+        fresh: Result<(), DropReason>,
+        cell: &BearerCell,
+    ) {
+        if fresh.is_ok() && sequence == cell.highest_sequence.get() as u16 {
+            self.timeline.skip();
+        }
+    }
 }
 
 impl Bearer {
@@ -156,10 +170,7 @@ impl Bearer {
             return self.receive_data(header, data, sdu, erroneous_sdus).map(Some);
         }
         // A repeated request is answered again, even under its old sequence number.
-        // One that comes late leaves a gap, since the frames after it have their numbers.
-        if fresh.is_ok() && header.sequence == cell.highest_sequence.get() as u16 {
-            receiver.timeline.skip();
-        }
+        receiver.skip_control(header.sequence, fresh, cell);
         self.receive_control(payload, self.peer, cx).map(|()| None)
     }
 

@@ -68,11 +68,15 @@ impl Body<'_> {
 
     #[inline(always)]
     fn write(&self, to: &mut [u8]) {
-        let (header, payload) = to.split_at_mut(self.up_octets);
-        match <&mut [u8; up::HEADER_OCTETS]>::try_from(&mut *header) {
-            Ok(header) => *header = self.up_header,
-            Err(_) => header.iter_mut().zip(self.up_header).for_each(|(to, from)| *to = from),
+        // All four octets go first, so that no copy has to be of a length that varies.
+        match to.first_chunk_mut() {
+            Some(header) if self.up_octets > 0 => *header = self.up_header,
+            _ => to
+                .iter_mut()
+                .zip(&self.up_header[..self.up_octets])
+                .for_each(|(to, from)| *to = *from),
         }
+        let payload = &mut to[self.up_octets..];
         copy_payload(payload, self.payload);
     }
 }
@@ -87,6 +91,9 @@ pub(super) struct Sender {
     pub sequence_offset: u16,
     pub frame_number_offset: u8,
     pub next_sequence: u16,
+    /// The sequence number of our last control frame, and roughly when it was sent.
+    control_sequence: u16,
+    control_era: u16,
     pub full_headers_due: u8,
     /// While this is set, `next_sequence` lags behind the run.
     pub in_run: bool,
@@ -114,6 +121,8 @@ impl Sender {
             sequence_offset: 0,
             frame_number_offset: 0,
             next_sequence: spec.origin.sequence,
+            control_sequence: 0,
+            control_era: u16::MAX / 2,
             full_headers_due: FULL_HEADERS,
             in_run: false,
             mux: None,
@@ -132,6 +141,7 @@ impl Sender {
         let new = Self::new(self.id, (self.network, self.local_port), spec);
         let old = std::mem::replace(self, new);
         (self.ssrc, self.next_sequence) = (old.ssrc, old.next_sequence);
+        (self.control_sequence, self.control_era) = (old.control_sequence, old.control_era);
         if (old.content, old.clock_khz) == (self.content, self.clock_khz) {
             (self.source, self.timestamp_offset) = (old.source, old.timestamp_offset);
             (self.sequence_offset, self.frame_number_offset) =
@@ -159,6 +169,8 @@ impl Sender {
             frame.sequence.wrapping_add(self.sequence_offset).wrapping_sub(self.next_sequence);
         if frame.source != self.source || !(-MAX_MISORDER..MAX_DROPOUT).contains(&(step as i16)) {
             self.follow(*frame, ticks, cell, cx.clock);
+        } else if (step as i16) < 0 && self.is_before_control(step.wrapping_neg(), cell) {
+            return Err(DropReason::Late);
         }
         let mut header = Header {
             marker: false,
@@ -203,7 +215,7 @@ impl Sender {
     }
 
     /// Sends a packet of a framed bearer, which keeps its own time.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn send_next(
         &mut self,
         stamp: Stamp,
@@ -255,7 +267,16 @@ impl Sender {
         let body = Body { up_header: header.emit(payload), up_octets: up::HEADER_OCTETS, payload };
         self.send(rtp, &[], body, Form::Bicc, peer, cell, cx)?;
         self.sequence_offset = self.sequence_offset.wrapping_add(1);
+        (self.control_sequence, self.control_era) = (rtp.sequence, era(cell));
         Ok(())
+    }
+
+    /// Whether a frame so far `behind` the next belongs before our last control frame, which has
+    /// moved the numbers on. It would repeat one.
+    #[cold]
+    fn is_before_control(&self, behind: u16, cell: &BearerCell) -> bool {
+        era(cell).wrapping_sub(self.control_era) <= 1
+            && behind >= self.next_sequence.wrapping_sub(self.control_sequence)
     }
 
     /// Whatever comes next is joined to the end of what was sent.
@@ -421,4 +442,9 @@ impl Sender {
             payload: &[],
         }
     }
+}
+
+/// The packets sent, in units longer than any reordering, to tell one wrap of the numbers from the next.
+fn era(cell: &BearerCell) -> u16 {
+    (cell.packets_sent.get() >> 8) as u16
 }

@@ -10,26 +10,38 @@ const SLOTS: usize = 32;
 const DEPTH: u16 = SLOTS as u16 - 1;
 const NO_SLOT: u8 = u8::MAX;
 
+/// Eight RLP frames. A call seldom has more waiting.
+const NEAR_OCTETS: usize = 576;
+
 /// SDUs in the order of their turns. A turn may have none.
 #[derive(Debug)]
+#[repr(C, align(64))]
 pub(super) struct SduBuffer {
+    /// The slots that do not fit in `near`.
+    far: Box<[u8]>,
     /// The lowest free slot is always taken, so that a call keeps using the same few cache lines.
-    slots: Box<[u8]>,
     free: u32,
     /// The turn that comes next.
     head: u16,
     current: u8,
+    waiting: u8,
     sdu_octets: u8,
+    near_slots: u8,
     turns: [u8; SLOTS],
+    near: [u8; NEAR_OCTETS],
 }
 
 impl SduBuffer {
     pub(super) fn new(sdu_octets: usize) -> Self {
+        let near_slots = NEAR_OCTETS / sdu_octets;
         Self {
-            slots: vec![0; SLOTS * sdu_octets].into(),
+            far: vec![0; SLOTS.saturating_sub(near_slots) * sdu_octets].into(),
+            near: [0; _],
+            near_slots: near_slots as u8,
             free: u32::MAX,
             head: 0,
             current: NO_SLOT,
+            waiting: 0,
             sdu_octets: sdu_octets as u8,
             turns: [NO_SLOT; _],
         }
@@ -37,38 +49,69 @@ impl SduBuffer {
 
     /// The SDUs that wait.
     pub(super) fn len(&self) -> u16 {
-        self.free.count_zeros() as u16 - u16::from(self.current != NO_SLOT)
+        self.waiting.into()
     }
 
     /// Gives `sdu` the turn that is `ahead` of the next, less than [`DEPTH`].
+    #[inline(always)]
     pub(super) fn put(&mut self, ahead: u16, sdu: &[u8]) {
         let turn = &mut self.turns[usize::from(self.head.wrapping_add(ahead)) % SLOTS];
         if *turn == NO_SLOT {
             *turn = self.free.trailing_zeros() as u8;
             self.free &= !(1 << *turn);
+            self.waiting += 1;
         }
-        self.slots[usize::from(*turn) * sdu.len()..][..sdu.len()].copy_from_slice(sdu);
+        let (slots, slot) = match turn.checked_sub(self.near_slots) {
+            None => (&mut self.near[..], *turn),
+            Some(slot) => (&mut *self.far, slot),
+        };
+        slots[usize::from(slot) * sdu.len()..][..sdu.len()].copy_from_slice(sdu);
     }
 
     /// Moves on to the next turn.
     pub(super) fn advance(&mut self) {
         self.free |= 1_u32.unbounded_shl(self.current.into());
         self.current = std::mem::replace(&mut self.turns[usize::from(self.head) % SLOTS], NO_SLOT);
+        self.waiting -= u8::from(self.current != NO_SLOT);
         self.head = self.head.wrapping_add(1);
     }
 
     /// The SDU whose turn it is.
+    #[inline(always)]
     pub(super) fn current(&self) -> Option<&[u8]> {
-        let octets = usize::from(self.sdu_octets);
-        self.slots.get(usize::from(self.current) * octets..)?.get(..octets)
+        self.slot(self.current)
     }
 
-    /// Fetches the SDU of the next turn.
+    #[inline(always)]
+    fn slot(&self, slot: u8) -> Option<&[u8]> {
+        let (slots, slot) = match slot.checked_sub(self.near_slots) {
+            None => (&self.near[..], slot),
+            Some(slot) => (&*self.far, slot),
+        };
+        let octets = usize::from(self.sdu_octets);
+        slots.get(usize::from(slot) * octets..)?.get(..octets)
+    }
+
+    /// Fetches the SDUs of the next two turns.
+    #[inline(always)]
     pub(super) fn prefetch(&self) {
-        let slot = usize::from(self.turns[usize::from(self.head) % SLOTS]);
-        let sdu = Hint::element(&self.slots, slot * usize::from(self.sdu_octets));
-        sdu.fetch();
-        sdu.plus(usize::from(self.sdu_octets) - 1).fetch();
+        for ahead in 0..2 {
+            self.prefetch_slot(self.turns[(usize::from(self.head) + ahead) % SLOTS]);
+        }
+    }
+
+    /// Fetches the place of the next SDU to come.
+    #[inline(always)]
+    pub(super) fn prefetch_vacancy(&self) {
+        self.prefetch_slot(self.free.trailing_zeros() as u8);
+    }
+
+    #[inline(always)]
+    fn prefetch_slot(&self, slot: u8) {
+        if let Some(sdu) = self.slot(slot) {
+            Hint::at(sdu).fetch();
+            Hint::at(sdu).plus(sdu.len().wrapping_sub(1)).fetch();
+        }
     }
 }
 

@@ -71,7 +71,27 @@ impl Framer {
         if self.block == 0 { 0 } else { self.layout.blocks - self.block }
     }
 
-    pub(super) fn fill(&mut self, sdus: &mut SduBuffer, rates: Rates, block: &mut Block) {
+    #[inline(always)]
+    pub(super) fn fill(&mut self, sdus: &mut SduBuffer, rates: Rates, mut blocks: &mut [Block]) {
+        // An RLP frame of 576 bits is exactly a pair of frames, and needs none of the counting.
+        if let Coding::NonTransparent(codes) = self.layout.coding
+            && (self.block, self.layout.sdu_octets) == (0, 2 * DATA_OCTETS as u8)
+        {
+            let pairs;
+            (pairs, blocks) = blocks.as_chunks_mut();
+            for [first, second] in pairs {
+                sdus.advance();
+                let sdu = sdus.current().and_then(|sdu| sdu.first_chunk::<{ 2 * DATA_OCTETS }>());
+                let halves = sdu.map_or(&FILL[..2 * DATA_OCTETS], |sdu| sdu).as_chunks().0;
+                rlp_control(codes, rates, false, sdu.is_none()).emit(&halves[0], first);
+                rlp_control(codes, rates, true, sdu.is_none()).emit(&halves[1], second);
+            }
+        }
+        blocks.iter_mut().for_each(|block| self.fill_one(sdus, rates, block));
+    }
+
+    #[inline(never)]
+    fn fill_one(&mut self, sdus: &mut SduBuffer, rates: Rates, block: &mut Block) {
         if self.block == 0 {
             sdus.advance();
             self.sent = 0;
@@ -83,8 +103,7 @@ impl Framer {
         self.sent += share;
         self.block = if self.block + 1 == self.layout.blocks { 0 } else { self.block + 1 };
 
-        // TR 23.910 10.2.2.2, on C1 to C4 and on M2.
-        let (rate, m2) = match self.layout.coding {
+        let control = match self.layout.coding {
             Coding::Plain(set) => {
                 return block.iter_mut().zip(data).for_each(|(to, from)| *to = from | set);
             }
@@ -92,20 +111,23 @@ impl Framer {
                 block.fill(0xff);
                 return i460::insert::<4>(data, 0, block);
             }
-            Coding::Transparent(code) => (code, !self.has_started),
-            Coding::NonTransparent(codes) => {
-                let channels = if second { rates.backward } else { rates.forward };
-                (codes[usize::from(channels) - 1], sdu.is_none())
+            // TR 23.910 10.2.2.2: M2 is set until the first data.
+            Coding::Transparent(rate) => {
+                Control { rate, c5: true, m1: second, m2: !self.has_started }
             }
+            Coding::NonTransparent(codes) => rlp_control(codes, rates, second, sdu.is_none()),
         };
-        let control = Control { rate, c5: true, m1: second, m2 };
-        let data = data.try_into().unwrap_or_else(|_| {
-            let mut padded = [0xff; DATA_OCTETS];
-            padded[..data.len()].copy_from_slice(data);
-            padded
-        });
-        *block = atrau::Frame { control, data }.emit();
+        let mut padded = [0xff; DATA_OCTETS];
+        padded[..data.len()].copy_from_slice(data);
+        control.emit(&padded, block);
     }
+}
+
+/// TR 23.910 10.2.2.2: the first frame has the forward rate, and the second the backward one.
+#[inline(always)]
+fn rlp_control(codes: [RateCode; 4], rates: Rates, second: bool, is_fill: bool) -> Control {
+    let channels = if second { rates.backward } else { rates.forward };
+    Control { rate: codes[usize::from(channels) - 1], c5: true, m1: second, m2: is_fill }
 }
 
 #[derive(Debug)]
@@ -123,6 +145,8 @@ impl Deframer {
             second: false,
             valid: false,
             backward: RateCode::IDLE,
+            expected: [UNEXPECTED; 2],
+            first: UNEXPECTED,
             filled: 0,
             sdu: FILL,
         };
@@ -135,7 +159,27 @@ impl Deframer {
         (!matches!(layout.coding, Coding::Plain(_) | Coding::I460)).then(|| supervision.in_sync())
     }
 
-    #[inline]
+    /// The short way, for a block that is one frame of the very kind that is due. Gives the SDU
+    /// that it completes, if any. With `None` the block is still to be pushed.
+    #[inline(always)]
+    pub(super) fn push_expected(
+        &mut self,
+        block: &Block,
+    ) -> Option<Option<&[u8; 2 * DATA_OCTETS]>> {
+        let assembly = &mut self.assembly;
+        let half = usize::from(assembly.second);
+        if assembly.expected[half] != block[2] || block[2] == UNEXPECTED || !self.aligner.is_empty()
+        {
+            return None;
+        }
+        let [first, second] = assembly.sdu.as_chunks_mut().0 else { return None };
+        Control::parse(block, if assembly.second { second } else { first })?;
+        assembly.second = !assembly.second;
+        assembly.filled = if assembly.second { DATA_OCTETS as u8 } else { 0 };
+        Some(assembly.sdu.first_chunk().filter(|_| !assembly.second))
+    }
+
+    #[inline(never)]
     pub(super) fn push(&mut self, block: &Block, rates: &mut Rates, found: &mut Found<'_>) {
         let assembly = &mut self.assembly;
         match assembly.layout.coding {
@@ -157,6 +201,9 @@ impl Deframer {
     }
 }
 
+/// No frame has this third octet.
+const UNEXPECTED: u8 = 0;
+
 /// The SDU being put together.
 #[derive(Debug)]
 #[repr(C)]
@@ -169,6 +216,10 @@ struct Assembly {
     valid: bool,
     /// The code in the last second frame.
     backward: RateCode,
+    /// The third octets of a pair of frames that would change nothing here but the SDU.
+    expected: [u8; 2],
+    /// The third octet of the last first frame.
+    first: u8,
     filled: u8,
     sdu: [u8; Service::MAX_SDU_OCTETS],
 }
@@ -177,6 +228,7 @@ impl Assembly {
     #[inline(always)]
     fn take(&mut self, frame: &atrau::Frame, rates: &mut Rates, found: &mut Found<'_>) {
         let Control { rate, m1: second, m2, .. } = frame.control;
+        self.expected = [UNEXPECTED; 2];
         if second != self.second {
             self.replace(rates, found);
         }
@@ -189,7 +241,12 @@ impl Assembly {
                 let channels = codes.iter().position(|code| *code == rate).map(|at| at as u8 + 1);
                 if !second {
                     rates.forward = channels.unwrap_or(rates.forward);
+                    self.first = frame.control.octet();
                 } else if std::mem::replace(&mut self.backward, rate) == rate {
+                    let is_whole = self.valid && !m2 && self.filled == DATA_OCTETS as u8;
+                    if is_whole && self.supervision.in_sync() {
+                        self.expected = [self.first, frame.control.octet()];
+                    }
                     // Twice in a row, so that one bit error starts no Rate Control.
                     rates.backward = channels.unwrap_or(rates.backward);
                 }
@@ -211,6 +268,7 @@ impl Assembly {
 
     #[cold]
     fn count_fault(&mut self, found: &mut Found<'_>) {
+        self.expected = [UNEXPECTED; 2];
         if let Some(reason) = self.supervision.bad() {
             found(Err(reason));
         }
@@ -236,5 +294,61 @@ impl Assembly {
             found(Ok((&self.sdu[..usize::from(self.filled)], rates.forward)));
             self.filled = 0;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use nbgw_wire::csd::RlpRate;
+
+    use super::*;
+
+    #[test]
+    fn the_short_way_finds_what_the_general_one_does() {
+        let codes = RateCodes::default();
+        let layout = Layout::new(Service::NonTransparent(RlpRate::new(57_600).unwrap()), &codes);
+        let mut random = fastrand::Rng::with_seed(1);
+        let (mut stream, mut rates) = (Vec::new(), [RateCode::K57_6; 2]);
+        for number in 0..20_000 {
+            let mut rarely = || random.u8(..60) == 0;
+            let (m1, m2, changes, slips, errs) =
+                ((number % 2 == 1) ^ rarely(), rarely(), rarely(), rarely(), rarely());
+            if changes {
+                rates[number % 2] = RateCode(random.u8(6..12));
+            }
+            let control = Control { rate: rates[number % 2], c5: true, m1, m2 };
+            let mut frame =
+                atrau::Frame { control, data: std::array::from_fn(|_| random.u8(..)) }.emit();
+            frame[random.usize(..40)] ^= u8::from(errs) << random.u8(..8);
+            stream.extend(frame);
+            if slips {
+                stream.resize(
+                    (stream.len() + 1).next_multiple_of(random.choice([1, 40, 40]).unwrap()),
+                    0xff,
+                );
+            }
+        }
+        let carry = |may_cut_short: bool| {
+            let (mut deframer, mut rates) =
+                (Deframer::new(layout), Rates { forward: 4, backward: 4 });
+            let (mut log, mut short) = (Vec::new(), 0);
+            for block in stream.as_chunks().0 {
+                let mut found = Vec::new();
+                match may_cut_short.then(|| deframer.push_expected(block)).flatten() {
+                    Some(sdu) => {
+                        found.extend(sdu.map(|sdu| Ok((sdu.to_vec(), rates.forward))));
+                        short += 1;
+                    }
+                    None => deframer.push(block, &mut rates, &mut |sdu| {
+                        found.push(sdu.map(|(sdu, channels)| (sdu.to_vec(), channels)))
+                    }),
+                }
+                log.push((found, rates, deframer.in_sync()));
+            }
+            (log, short)
+        };
+        let (log, short) = carry(true);
+        assert!(log == carry(false).0);
+        assert!(short > 5000, "only {short} blocks took the short way");
     }
 }

@@ -9,6 +9,7 @@ mod rfcis;
 mod substreams;
 mod supervision;
 
+use nbgw_wire::csd::atrau::DATA_OCTETS;
 use nbgw_wire::csd::{Framing, Service};
 use nbgw_wire::interleave::BLOCK_OCTETS;
 
@@ -19,6 +20,7 @@ pub(crate) use self::rfcis::{Rfcis, table_of};
 use self::substreams::Substreams;
 use crate::frame::Frame;
 use crate::playout::Written;
+use crate::prefetch::{Hint, prefetch};
 use crate::{Adaption, DropReason, Nanos};
 
 /// 5 ms of the 64 kbit/s stream.
@@ -65,8 +67,8 @@ pub(crate) struct RateAdaptor {
     pub own: Rates,
     pub far: Rates,
     admission: Admission,
-    sdus: SduBuffer,
     line: Line,
+    sdus: SduBuffer,
 }
 
 impl RateAdaptor {
@@ -97,6 +99,7 @@ impl RateAdaptor {
     }
 
     /// Takes an SDU of the service's size. The next block is to be made in `wait` samples.
+    #[inline(always)]
     pub(crate) fn put(
         &mut self,
         sdu: &Frame<'_>,
@@ -121,12 +124,16 @@ impl RateAdaptor {
         }
     }
 
-    /// Makes the next block of the stream.
-    pub(crate) fn fill(&mut self, block: &mut Block) {
+    /// Makes the next blocks of the stream.
+    #[inline(always)]
+    pub(crate) fn fill(&mut self, blocks: &mut [Block]) {
+        let sdus = &mut self.sdus;
         match &mut self.line {
-            Line::Channel(framer, _) => framer.fill(&mut self.sdus, self.own, block),
-            Line::Substreams(substreams) => substreams.fill(&mut self.sdus, block),
-            Line::Iwf(iwf) => iwf.fill(&mut self.sdus, block),
+            Line::Channel(framer, _) => framer.fill(sdus, self.own, blocks),
+            Line::Substreams(substreams) => {
+                blocks.iter_mut().for_each(|block| substreams.fill(sdus, block))
+            }
+            Line::Iwf(iwf) => blocks.iter_mut().for_each(|block| iwf.fill(sdus, block)),
         }
     }
 
@@ -139,6 +146,17 @@ impl RateAdaptor {
         }
     }
 
+    /// Takes the next block if it changes neither the rates nor the sync, and then gives the SDU
+    /// that it completes, if any.
+    #[inline(always)]
+    pub(crate) fn push_expected(
+        &mut self,
+        block: &Block,
+    ) -> Option<Option<&[u8; 2 * DATA_OCTETS]>> {
+        let Line::Channel(_, deframer) = &mut self.line else { return None };
+        deframer.push_expected(block)
+    }
+
     /// Whether frames are being found. `None` for a framing that has none.
     pub(crate) fn in_sync(&self) -> Option<bool> {
         match &self.line {
@@ -148,7 +166,26 @@ impl RateAdaptor {
         }
     }
 
+    /// Fetches what finds an SDU's place, which is all that one from Iu needs.
+    #[inline(always)]
+    pub(crate) fn prefetch_queue(&self) {
+        prefetch(&self.own);
+        prefetch(&self.sdus);
+    }
+
+    /// Fetches what a block of the stream needs.
+    #[inline(always)]
+    pub(crate) fn prefetch_line(&self) {
+        (0..3).for_each(|line| Hint::at(self).plus(64 * line).fetch());
+    }
+
+    #[inline(always)]
     pub(crate) fn prefetch_sdus(&self) {
         self.sdus.prefetch();
+    }
+
+    #[inline(always)]
+    pub(crate) fn prefetch_vacancy(&self) {
+        self.sdus.prefetch_vacancy();
     }
 }

@@ -61,6 +61,12 @@ impl Rfcis {
             .filter_map(|(channels, rfci)| Some((channels, rfci?)))
     }
 
+    /// The RFCI of exactly so many traffic channels.
+    #[inline(always)]
+    pub(crate) fn of(&self, channels: u8) -> Option<Rfci> {
+        *self.0.get(usize::from(channels).wrapping_sub(1))?
+    }
+
     pub(crate) fn channels(self, rfci: Rfci) -> Option<u8> {
         self.iter().find(|(_, own)| *own == rfci).map(|(channels, _)| channels)
     }

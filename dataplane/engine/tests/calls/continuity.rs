@@ -114,3 +114,19 @@ fn a_control_frame_that_comes_late_gives_no_number_twice() {
     [0, 2, 1, 3].iter().for_each(|at| rig.feed(B, &packets[*at]));
     assert_eq!(rig.take(A).iter().map(Sent::sequence).collect::<Vec<_>>(), [1000, 1002, 1003]);
 }
+
+#[test]
+fn a_frame_that_our_own_control_frame_has_overtaken_repeats_no_number() {
+    let mut rig = Rig::new();
+    let [(a, mut source), (b, mut sink)] =
+        [A, B].map(|port| rig.open_nb(port, nb(port, InitDirection::In)));
+    rig.join(a, b);
+    let packets = [0, 1, 2, 3, 4].map(|fill| source.data(&[fill; 40]));
+    [0, 2].iter().for_each(|at| rig.feed(A, &packets[*at]));
+    rig.feed(B, &sink.packet(&hex(INIT_320), 0));
+    // The first is from before the acknowledgement, and the last from after it.
+    [1, 4, 3].iter().for_each(|at| rig.feed(A, &packets[*at]));
+    let numbers: Vec<_> = rig.take(B).iter().map(Sent::sequence).collect();
+    assert_eq!(numbers, [1001, 1003, 1004, 1006, 1005]);
+    assert_eq!(rig.drops(), [(DropReason::Late, 1)]);
+}

@@ -1,5 +1,4 @@
 //! A gateway on virtual time, and far ends whose packets are written out by hand.
-#![allow(dead_code, reason = "each test binary uses its own part of the rig")]
 
 use std::collections::VecDeque;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};

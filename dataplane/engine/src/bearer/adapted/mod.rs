@@ -3,7 +3,9 @@
 
 mod ticks;
 
-use std::mem;
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::mem::{self, MaybeUninit};
 use std::num::NonZeroU8;
 
 use nbgw_wire::interleave::BLOCK_OCTETS;
@@ -14,7 +16,7 @@ use super::receiver::{fault, judge_sdu};
 use super::sender::{Framing, Sender, Stamp};
 use super::{Bearer, Parts};
 use crate::context::Context;
-use crate::data::{RateAdaptor, Rfcis};
+use crate::data::{Block, RateAdaptor, Rfcis};
 use crate::frame::{Content, Frame, Law, SourceId};
 use crate::peer::Peer;
 use crate::playout::Written;
@@ -37,6 +39,8 @@ pub(super) struct Adapted {
     /// While a timeslot sets the pace: its blocks still to come before the next frame.
     countdown: Option<NonZeroU8>,
     sdu_octets: u8,
+    /// Whether the 64 kbit/s stream comes through a jitter buffer.
+    has_pacer: bool,
     outlet: Outlet,
     adaptor: RateAdaptor,
 }
@@ -56,7 +60,8 @@ impl Adapted {
     pub(super) fn new(spec: &BearerSpec) -> Option<Box<Self>> {
         let data = spec.data?;
         let adaption = data.adaption?;
-        Some(Box::new(Self {
+        Some(neighbourly(Self {
+            has_pacer: false,
             outlet: Outlet {
                 source: SourceId::NONE,
                 timestamp_offset: 0,
@@ -102,9 +107,50 @@ impl Adapted {
         }
         adaptor.far.backward != backward
     }
+
+    /// As [`Self::take`] for one block, but false unless that is just as expected.
+    #[inline(always)]
+    fn take_expected(
+        &mut self,
+        (source, time, block): (SourceId, u32, &Block),
+        sender: &mut Sender,
+        peer: &Peer,
+        cx: &mut Context<'_>,
+    ) -> bool {
+        let channels = self.adaptor.far.forward.min(self.adaptor.own.backward);
+        let Some(found) = self.adaptor.push_expected(block) else { return false };
+        if let Some(sdu) = found {
+            let sent = self.outlet.send(
+                &Frame::new(CLEAR, source, 0, time, sdu),
+                channels,
+                sender,
+                peer,
+                cx,
+            );
+            cx.count(sent);
+        }
+        true
+    }
+}
+
+/// Boxes an adaptor next to the one before it. Among the rest of their calls' allocations each
+/// would be on a page of its own, and every block would wait for an address to be translated.
+fn neighbourly(adapted: Adapted) -> Box<Adapted> {
+    const BATCH: usize = 64;
+    thread_local! {
+        static SPARE: RefCell<VecDeque<Box<MaybeUninit<Adapted>>>> = const { RefCell::new(VecDeque::new()) };
+    }
+    let place = SPARE.with_borrow_mut(|spare| {
+        if spare.is_empty() {
+            spare.extend(std::iter::repeat_with(Box::new_uninit).take(BATCH));
+        }
+        spare.pop_front().expect("just filled")
+    });
+    Box::write(place, adapted)
 }
 
 impl Outlet {
+    #[inline(always)]
     fn send(
         &mut self,
         sdu: &Frame<'_>,
@@ -119,7 +165,11 @@ impl Outlet {
             Framing::Support { payload_crc, .. } => Some(DataHeader {
                 frame_number: self.frame_number,
                 fqc: Fqc::Good,
-                rfci: self.rfcis.for_sending(channels).ok_or(DropReason::UpUnknownRfci)?,
+                rfci: self
+                    .rfcis
+                    .of(channels)
+                    .or_else(|| self.rfcis.for_sending(channels))
+                    .ok_or(DropReason::UpUnknownRfci)?,
                 payload_crc: payload_crc.then(|| up::payload_crc(sdu.payload)),
             }),
         };
@@ -135,36 +185,29 @@ impl Outlet {
     }
 }
 
-impl Parts {
+impl Bearer {
     /// Takes the adaptor of `new`, unless the one that runs would do the same.
-    pub(super) fn modify_adaptor(&mut self, new: &mut Self) {
-        let essence = |parts: &Self| {
+    pub(super) fn modify_adaptor(&mut self, new: &mut Parts) {
+        let essence = |parts: &Parts| {
             let data = parts.spec.data?;
             Some((data.service, Adaption { blocks_per_tick: 0, ..data.adaption? }))
         };
-        let same = essence(self) == essence(new);
+        let same = self.parts.as_deref().and_then(essence) == essence(new);
         match (&mut self.adapted, &new.adapted) {
             (Some(running), Some(new)) if same => running.blocks_per_tick = new.blocks_per_tick,
             _ => mem::swap(&mut self.adapted, &mut new.adapted),
         }
     }
-}
-
-impl Bearer {
-    #[inline(always)]
-    fn adapted(&mut self) -> Option<&mut Adapted> {
-        self.parts.as_mut()?.adapted.as_deref_mut()
-    }
 
     #[inline(always)]
     pub(crate) fn is_adapted(&self) -> bool {
-        self.parts.as_ref().is_some_and(|parts| parts.adapted.is_some())
+        self.adapted.is_some()
     }
 
     /// Starts a new adaptor's stream, and keeps a running one's going.
     pub(super) fn start_adaptor(&mut self, cx: &mut Context<'_>) {
         let (id, stream) = (self.sender.id, &mut self.receiver.stream);
-        let adapted = self.parts.as_mut().and_then(|parts| parts.adapted.as_deref_mut());
+        let adapted = self.adapted.as_deref_mut();
         let in_sync = adapted.as_ref().and_then(|adapted| adapted.adaptor.in_sync());
         cx.directory.bearer_cell(id).set_in_sync(in_sync);
         let Some(adapted) = adapted else { return };
@@ -173,6 +216,7 @@ impl Bearer {
             (adapted.source, adapted.deadline) = (stream.source, Nanos(cx.clock * Nanos::SAMPLE.0));
         }
         adapted.outlet.in_sync = in_sync;
+        adapted.has_pacer = self.parts.as_ref().is_some_and(|parts| parts.repacketiser.is_some());
         cx.set_timer(Timer::Repacketiser(id), adapted.timer());
     }
 
@@ -180,8 +224,8 @@ impl Bearer {
     /// (TR 23.910 10.2.2.2).
     #[cold]
     pub(super) fn settle_rates(&mut self, cx: &mut Context<'_>) {
-        let Some(Parts { spec, up: Some(link), adapted: Some(adapted), .. }) =
-            self.parts.as_deref_mut()
+        let (Some(Parts { spec, up: Some(link), .. }), Some(adapted)) =
+            (self.parts.as_deref_mut(), &mut self.adapted)
         else {
             return;
         };
@@ -215,6 +259,7 @@ impl Bearer {
             return fresh.and_then(|()| self.put_sdu(&packet, packet.payload, cx));
         };
         let Pdu::Data(data, payload) = Pdu::parse(packet.payload).map_err(fault)? else {
+            receiver.skip_control(packet.header.sequence, fresh, cell);
             return self.receive_control(packet.payload, self.peer, cx);
         };
         fresh?;
@@ -229,18 +274,20 @@ impl Bearer {
     }
 
     /// The size of this RFCI's SDU. Its rate becomes the forward rate.
-    #[inline]
+    #[inline(always)]
     fn rlp_octets(&mut self, rfci: Rfci) -> Result<usize, DropReason> {
-        if let Some(adapted) = self.adapted()
-            && let Some(channels) = adapted.outlet.rfcis.channels(rfci)
-        {
-            adapted.adaptor.own.forward = channels;
-            return Ok(adapted.sdu_octets.into());
+        if let Some(Adapted { outlet, adaptor, sdu_octets, .. }) = self.adapted.as_deref_mut() {
+            let usual =
+                Some(adaptor.own.forward).filter(|usual| outlet.rfcis.of(*usual) == Some(rfci));
+            if let Some(channels) = usual.or_else(|| outlet.rfcis.channels(rfci)) {
+                adaptor.own.forward = channels;
+                return Ok((*sdu_octets).into());
+            }
         }
         self.sdu_octets(rfci).map(usize::from)
     }
 
-    #[inline]
+    #[inline(always)]
     fn put_sdu(
         &mut self,
         packet: &Packet<'_>,
@@ -249,7 +296,8 @@ impl Bearer {
     ) -> Result<(), DropReason> {
         let (id, source, timeline) =
             (self.sender.id, self.receiver.stream.source, self.receiver.timeline);
-        let adapted = self.adapted().filter(|adapted| sdu.len() == adapted.sdu_octets.into());
+        let adapted =
+            self.adapted.as_deref_mut().filter(|adapted| sdu.len() == adapted.sdu_octets.into());
         let adapted = adapted.ok_or(DropReason::DataMalformed)?;
         let (number, time) = (
             timeline.number(packet.header.sequence),
@@ -269,11 +317,9 @@ impl Bearer {
         frame: &Frame<'_>,
         cx: &mut Context<'_>,
     ) -> Result<(), DropReason> {
-        let Some(Parts { adapted: Some(adapted), repacketiser, .. }) = self.parts.as_deref_mut()
-        else {
-            return Err(DropReason::NotConnected);
-        };
-        match (frame.content, repacketiser.as_deref_mut()) {
+        let adapted = self.adapted.as_deref_mut().ok_or(DropReason::NotConnected)?;
+        let parts = self.parts.as_deref_mut().filter(|_| adapted.has_pacer);
+        match (frame.content, parts.and_then(|parts| parts.repacketiser.as_deref_mut())) {
             (Content::Octets(_), Some(Repacketiser::Pacer(pacer))) => {
                 count_slip(pacer.push(frame, cx.now)?, self.sender.id, cx);
             }
@@ -291,8 +337,8 @@ impl Bearer {
 
     /// Plays out what has come from a source on RTP.
     fn drain_pacer(&mut self, cx: &mut Context<'_>) {
-        while let Some(Parts { adapted: Some(adapted), repacketiser: Some(repacketiser), .. }) =
-            self.parts.as_deref_mut()
+        while let Some(adapted) = self.adapted.as_deref_mut().filter(|adapted| adapted.has_pacer)
+            && let Some(Parts { repacketiser: Some(repacketiser), .. }) = self.parts.as_deref_mut()
             && let Repacketiser::Pacer(pacer) = &mut **repacketiser
             && pacer.deadline().is_some_and(|due| due <= adapted.deadline)
         {

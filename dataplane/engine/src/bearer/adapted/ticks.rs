@@ -7,13 +7,14 @@ use std::num::NonZeroU8;
 use nbgw_wire::interleave::{BLOCK_OCTETS, MAX_CHANNELS};
 
 use super::{Adapted, CLEAR};
-use crate::bearer::Bearer;
+use crate::bearer::{Bearer, BearerCell};
 use crate::circuit::Tap;
 use crate::context::Context;
 use crate::data::Block;
 use crate::frame::Frame;
 use crate::prefetch::{Hint, prefetch};
 use crate::route::{Route, Sinks};
+use crate::steady::Ahead;
 use crate::switch::Switch;
 use crate::timers::Timer;
 use crate::{Adaption, BearerId, Nanos, TerminationId};
@@ -22,10 +23,7 @@ const BLOCK_PERIOD: Nanos = Nanos(BLOCK_OCTETS as u64 * Nanos::SAMPLE.0);
 /// A timeslot that is later than the longest packet period has stopped, and the timer takes over.
 const GRACE: Nanos = Nanos::from_millis(9);
 /// How many timeslots ahead an adaptor is fetched: enough work to cover the wait for memory.
-const FETCH_AHEAD: usize = 3;
-/// The cache lines of an adaptor that an SDU touches, and that a block of the stream does.
-const SDU_LINES: usize = 2;
-const STREAM_LINES: usize = 4;
+const FETCH_AHEAD: usize = 4;
 
 impl Adapted {
     pub(super) fn timer(&self) -> Nanos {
@@ -47,73 +45,78 @@ impl Adapted {
     }
 }
 
-/// An adaptor is two pointers from its bearer, so it is fetched in steps.
 impl Bearer {
     #[inline(always)]
-    fn prefetch_parts(&self) {
-        if let Some(parts) = self.parts.as_deref() {
-            prefetch(&parts.adapted);
+    fn prefetch_adaptor(&self) {
+        if let Some(adapted) = self.adapted.as_deref() {
+            prefetch(adapted);
+            adapted.adaptor.prefetch_line();
+            adapted.adaptor.prefetch_queue();
         }
     }
 
+    /// Fetches the SDUs that go out next, unless a timeslot's next block does not call for them.
     #[inline(always)]
-    fn prefetch_adaptor(&self, cache_lines: usize) {
-        if let Some(adapted) = self.parts.as_deref().and_then(|parts| parts.adapted.as_deref()) {
-            (0..cache_lines).for_each(|line| Hint::at(adapted).plus(64 * line).fetch());
-        }
-    }
-
-    #[inline(always)]
-    fn prefetch_sdu(&self) {
-        if let Some(adapted) = self.parts.as_deref().and_then(|parts| parts.adapted.as_deref()) {
+    fn prefetch_sdus(&self) {
+        if let Some(adapted) = self.adapted.as_deref()
+            && adapted.countdown.is_none_or(|blocks| blocks.get() == 1)
+        {
             adapted.adaptor.prefetch_sdus();
         }
     }
 }
 
 impl Switch {
-    /// Gives the `number`th block of a circuit to the adaptors that its timeslots feed, and
-    /// returns the taps with those cut off.
+    /// Gives the `number`th block of a circuit to the adaptors that its timeslots feed. Returns
+    /// the taps with those cut off, unless that leaves none.
     #[inline(never)]
     pub(crate) fn feed_adaptors(
         &mut self,
         taps: &[Tap],
-        blocks: &[Block],
+        blocks: &[Block; MAX_CHANNELS],
         number: u32,
+        ahead: Ahead<'_>,
         cx: &mut Context<'_>,
-    ) -> [Tap; MAX_CHANNELS] {
-        let time = number.wrapping_mul(BLOCK_OCTETS as u32);
-        let mut others = [Tap::UNUSED; _];
-        others[..taps.len()].copy_from_slice(taps);
-        let (mut sinks, mut count) = ([(0, BearerId(0)); MAX_CHANNELS], 0);
+    ) -> Option<[Tap; MAX_CHANNELS]> {
+        let (cells, time) = (cx.directory.bearer_cells(), number.wrapping_mul(BLOCK_OCTETS as u32));
+        // A run has no need of its bearer, which should not be fetched for nothing.
+        let (mut sinks, mut count, mut others) = ([(0, 0); MAX_CHANNELS], 0, 0_u32);
         for (rank, tap) in taps.iter().enumerate() {
-            // A run has no need of its bearer, which should not be fetched for nothing.
-            if let Sinks::One(TerminationId::Bearer(id)) = tap.route.sinks()
-                && !cx.directory.bearer_cell(id).follows(tap.source, time)
+            let at = tap.route.bearer_index();
+            if cells.get(at).is_some_and(|cell| !cell.follows(tap.source, time))
+                && let Some(adapted) = self.bearers[at].adapted.as_deref()
             {
-                self.bearers[id.index()].prefetch_receiver();
-                self.bearers[id.index()].prefetch_sender();
-                sinks[count] = (rank, id);
+                prefetch(adapted);
+                sinks[count] = (rank as u32, at as u32);
                 count += 1;
+            } else {
+                others |= u32::from(tap.route != Route::NOWHERE) << rank;
             }
         }
         let sinks = &sinks[..count];
-        sinks.iter().for_each(|(_, id)| self.bearers[id.index()].prefetch_parts());
-        for (_, id) in sinks.iter().take(FETCH_AHEAD) {
-            self.bearers[id.index()].prefetch_adaptor(STREAM_LINES);
+        for (_, at) in sinks.iter().take(FETCH_AHEAD) {
+            self.bearers[*at as usize].prefetch_adaptor();
         }
-        for (at, &(rank, id)) in sinks.iter().enumerate() {
-            let ahead = |by: usize| sinks.get(at + by).map(|(_, id)| &self.bearers[id.index()]);
-            ahead(FETCH_AHEAD).inspect(|bearer| bearer.prefetch_adaptor(STREAM_LINES));
-            ahead(1).inspect(|bearer| bearer.prefetch_sdu());
-            if self.bearers[id.index()].is_adapted() {
-                others[rank].route = Route::NOWHERE;
-                let frame =
-                    Frame::new(CLEAR, taps[rank].source, number as u16, time, &blocks[rank]);
-                self.feed_adaptor(id, &frame, cx);
+        for (place, &(rank, at)) in sinks.iter().enumerate() {
+            let (rank, later) = (rank as usize, |by| {
+                Some(&self.bearers[sinks.get::<usize>(place + by)?.1 as usize])
+            });
+            later(FETCH_AHEAD).inspect(|bearer| bearer.prefetch_adaptor());
+            later(FETCH_AHEAD / 2).inspect(|bearer| bearer.prefetch_sdus());
+            ahead.media.iter().for_each(|media| media.plus(rank * BLOCK_OCTETS).fetch());
+            if let Some(next) = ahead.taps.get(rank).map(|tap| tap.route.bearer_index()) {
+                BearerCell::outgoing_line(cells, next).fetch();
+                (0..2).for_each(|line| Hint::element(&self.bearers, next).plus(64 * line).fetch());
             }
+            self.feed_adaptor(BearerId(at), &taps[rank], &blocks[rank], number, cx);
         }
-        others
+        (others != 0).then(|| {
+            let mut left = [Tap::UNUSED; _];
+            (0..taps.len())
+                .filter(|rank| others >> rank & 1 == 1)
+                .for_each(|rank| left[rank] = taps[rank]);
+            left
+        })
     }
 
     /// Fetches what the entries of a multiplex lead to: their bearers' adaptors, or else the sinks.
@@ -123,29 +126,49 @@ impl Switch {
         ids: impl Iterator<Item = BearerId>,
         cx: &Context<'_>,
     ) {
-        let mut bearers = [None; MAX_CHANNELS];
-        for (place, id) in bearers.iter_mut().zip(ids) {
-            place.insert(&self.bearers[id.index()]).prefetch_sender();
+        let bearers = ids.map(|id| &self.bearers[id.index()]);
+        let (mut adaptors, mut count) = ([None; MAX_CHANNELS], 0);
+        for bearer in bearers.take(MAX_CHANNELS) {
+            let Some(adapted) = bearer.adapted.as_deref() else {
+                self.prefetch_sink(bearer.route, cx);
+                continue;
+            };
+            prefetch(adapted);
+            adapted.adaptor.prefetch_queue();
+            adaptors[count] = Some(&adapted.adaptor);
+            count += 1;
         }
-        let bearers = || bearers.iter().map_while(|bearer| *bearer);
-        bearers().for_each(Bearer::prefetch_parts);
-        for bearer in bearers() {
-            match bearer.is_adapted() {
-                true => bearer.prefetch_adaptor(SDU_LINES),
-                false => self.prefetch_sink(bearer.route, cx),
-            }
-        }
+        adaptors[..count].iter().flatten().for_each(|adaptor| adaptor.prefetch_vacancy());
     }
 
-    #[inline]
-    fn feed_adaptor(&mut self, id: BearerId, frame: &Frame<'_>, cx: &mut Context<'_>) {
-        let bearer = &mut self.bearers[id.index()];
-        let sent = bearer.send_adapted(frame, cx);
-        cx.count(sent);
+    #[inline(always)]
+    fn feed_adaptor(
+        &mut self,
+        id: BearerId,
+        tap: &Tap,
+        block: &Block,
+        number: u32,
+        cx: &mut Context<'_>,
+    ) {
+        let (bearer, time) =
+            (&mut self.bearers[id.index()], number.wrapping_mul(BLOCK_OCTETS as u32));
+        let Some(adapted) = bearer.adapted.as_deref_mut() else { return };
         let to_timeslot = matches!(bearer.route.sinks(), Sinks::One(TerminationId::Channel(_)));
-        let Some(adapted) = bearer.adapted() else { return };
         // With one block to a tick the call has other terminations, and maybe other sources.
-        if to_timeslot && adapted.blocks_per_tick > 1 && adapted.follow_timeslot(cx.now) {
+        let is_due = to_timeslot && adapted.blocks_per_tick > 1 && adapted.follow_timeslot(cx.now);
+        if adapted.has_pacer
+            || !adapted.take_expected(
+                (tap.source, time, block),
+                &mut bearer.sender,
+                &bearer.peer,
+                cx,
+            )
+        {
+            let sent =
+                bearer.send_adapted(&Frame::new(CLEAR, tap.source, number as u16, time, block), cx);
+            cx.count(sent);
+        }
+        if is_due {
             self.make_frame(id, cx);
         }
     }
@@ -157,19 +180,15 @@ impl Switch {
         self.prefetch_adaptor_ticks(cx);
         let bearer = &mut self.bearers[id.index()];
         bearer.drain_pacer(cx);
-        if let Some(adapted) = bearer.adapted() {
+        if let Some(adapted) = bearer.adapted.as_deref_mut() {
             adapted.countdown = None;
         }
         self.make_frame(id, cx);
     }
 
     fn prefetch_adaptor_ticks(&self, cx: &Context<'_>) {
-        let steps: [fn(&Bearer); 4] = [
-            Bearer::prefetch_sdu,
-            |bearer| bearer.prefetch_adaptor(STREAM_LINES),
-            Bearer::prefetch_parts,
-            Bearer::prefetch_sender,
-        ];
+        let steps: [fn(&Bearer); 3] =
+            [Bearer::prefetch_sdus, Bearer::prefetch_adaptor, Bearer::prefetch_sender];
         for (step, timer) in steps.into_iter().zip(cx.timers.upcoming()) {
             if let Timer::Repacketiser(id) = timer {
                 step(&self.bearers[id.index()]);
@@ -181,10 +200,10 @@ impl Switch {
     fn make_frame(&mut self, id: BearerId, cx: &mut Context<'_>) {
         let bearer = &mut self.bearers[id.index()];
         let route = bearer.route;
-        let Some(adapted) = bearer.adapted() else { return };
+        let Some(adapted) = bearer.adapted.as_deref_mut() else { return };
         let mut blocks: [Block; Adaption::MAX_BLOCKS_PER_TICK as usize] = [[0; _]; _];
         let blocks = &mut blocks[..usize::from(adapted.blocks_per_tick)];
-        blocks.iter_mut().for_each(|block| adapted.adaptor.fill(block));
+        adapted.adaptor.fill(blocks);
         let octets = blocks.as_flattened();
         let frame = Frame::new(CLEAR, adapted.source, adapted.sequence, adapted.time, octets);
         adapted.sequence = adapted.sequence.wrapping_add(1);
