@@ -16,8 +16,10 @@ use crate::model::{Backend, Binding, PortUsage};
 use crate::state::{self, Keeper};
 use crate::{Config, Error, ErrorKind, Gateway, Network, Result};
 
-/// RTCP is sent in batches this far apart, so that workers are not woken for each packet.
-const TIMER_GRAIN: Duration = Duration::from_millis(10);
+/// RTCP is sent in batches of about this size, so that no thread is woken for each packet.
+const REPORTS_AT_ONCE: u64 = 64;
+const SHORTEST_WAIT: Nanos = Nanos::from_millis(10);
+const LONGEST_DELAY: Nanos = Nanos::from_millis(100);
 
 pub(crate) struct Live {
     directory: Arc<Directory>,
@@ -201,15 +203,17 @@ impl Shared {
 
     pub(crate) async fn serve_timers(self) -> std::io::Result<()> {
         loop {
-            let wait = self.with(|gateway| {
+            let (wait, grain) = self.with(|gateway| {
                 gateway.handle_timeout();
-                gateway.poll_deadline().map_or(Nanos(u64::MAX), |due| due - nbgw_io::now())
+                let wait =
+                    gateway.poll_deadline().map_or(Nanos(u64::MAX), |due| due - nbgw_io::now());
+                (wait, gateway.time_for_reports(REPORTS_AT_ONCE))
             });
             if wait == Nanos(0) {
                 tokio::task::yield_now().await;
                 continue;
             }
-            let wait = Duration::from_nanos(wait.0).max(TIMER_GRAIN);
+            let wait = Duration::from_nanos(wait.max(grain.clamp(SHORTEST_WAIT, LONGEST_DELAY)).0);
             let _ = tokio::time::timeout(wait, self.0.1.notified()).await;
         }
     }

@@ -48,6 +48,12 @@ impl<B: Backend> Gateway<B> {
             .min()
     }
 
+    /// About how long so many reports take to fall due, but no more than would delay one by 2% of
+    /// its interval.
+    pub(crate) fn time_for_reports(&self, reports: u64) -> Nanos {
+        Nanos(self.rtcp_interval.0 * reports / (self.rtcp_timers.len() as u64).max(50 * reports))
+    }
+
     /// Sends a bounded batch of the reports that are due: ask for the deadline again.
     pub fn handle_timeout(&mut self) {
         let now = self.backend.now();
@@ -188,12 +194,12 @@ impl<B: Backend> Gateway<B> {
     fn log_circuit(&self, id: CircuitId) {
         let Some(circuit) = self.circuit_names.get(&id).map(|name| &**name) else { return };
         let stats = self.backend.directory().circuit_stats(id);
-        let defects: Vec<_> = stats.defects.iter().map(|defect| defect.name()).collect();
-        let alarms: Vec<_> = stats.alarms.iter().map(|defect| defect.name()).collect();
+        let [defects, alarms] = [stats.defects, stats.alarms]
+            .map(|set| set.iter().map(|defect| defect.name()).collect::<Vec<_>>().join(","));
         if alarms.is_empty() {
-            tracing::info!(circuit, ?defects, "the circuit's state changed");
+            tracing::info!(circuit, defects, "the circuit's state changed");
         } else {
-            tracing::warn!(circuit, ?defects, ?alarms, "the circuit is in alarm");
+            tracing::warn!(circuit, defects, alarms, "the circuit is in alarm");
         }
     }
 
@@ -203,10 +209,12 @@ impl<B: Backend> Gateway<B> {
         id: BearerId,
         action: impl FnOnce(&mut Self, &mut Bearer),
     ) {
-        let Ok((call, position)) = self.locate(TerminationId::Bearer(id)) else { return };
-        let mut terminations =
-            std::mem::take(&mut self.calls.entry(call).or_default().terminations);
-        if let Transport::Bearer(bearer) = &mut terminations[position].transport {
+        let id = TerminationId::Bearer(id);
+        let Some(call) = self.call_of(id) else { return };
+        let Some(found) = self.calls.get_mut(&call) else { return };
+        let mut terminations = std::mem::take(&mut found.terminations);
+        let termination = terminations.iter_mut().find(|termination| termination.id() == id);
+        if let Some(Transport::Bearer(bearer)) = termination.map(|it| &mut it.transport) {
             action(self, bearer);
         }
         self.calls.entry(call).or_default().terminations = terminations;

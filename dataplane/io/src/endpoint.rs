@@ -43,7 +43,8 @@ pub struct Endpoint {
     queues: Vec<Queue>,
     waiter: Waiter,
     drops: EndpointDrops,
-    work: Work,
+    /// Received and sent since the last wait.
+    packets: u32,
     /// Whether the last batch was full.
     backlog: bool,
 }
@@ -63,15 +64,7 @@ impl Endpoint {
         let waiter =
             Waiter::new(settings.waiting, queues.iter().map(|queue| queue.receiver.as_fd()));
         let drops = EndpointDrops::default();
-        Ok(Self {
-            interface,
-            _program: program,
-            queues,
-            waiter,
-            drops,
-            work: Work::None,
-            backlog: false,
-        })
+        Ok(Self { interface, _program: program, queues, waiter, drops, packets: 0, backlog: false })
     }
 
     pub fn interface(&self) -> &Interface {
@@ -108,9 +101,7 @@ impl Endpoint {
     }
 
     fn note_received(&mut self, count: u32) {
-        if count > 0 {
-            self.work = Work::Urgent;
-        }
+        self.packets = self.packets.saturating_add(count);
         self.backlog = count >= BATCH;
     }
 
@@ -118,7 +109,7 @@ impl Endpoint {
     #[inline]
     pub fn send(&mut self, next_hop: Mac, datagram: &Datagram<'_>) -> bool {
         let link = Link { destination: next_hop, source: self.interface.mac, tags: Tags::NONE };
-        self.work = Work::Urgent;
+        self.packets = self.packets.saturating_add(1);
         self.queues[0].transmitter.send(|frame| datagram.emit_frame(&link, frame)).is_ok()
     }
 
@@ -132,9 +123,11 @@ impl Endpoint {
 
     /// Waits as a worker does, for a packet or the deadline. It may return early.
     pub fn wait(&mut self, deadline: Option<Nanos>) {
-        if std::mem::take(&mut self.backlog)
-            || self.waiter.pause(std::mem::replace(&mut self.work, Work::None))
-        {
+        if std::mem::take(&mut self.backlog) {
+            return;
+        }
+        let packets = std::mem::take(&mut self.packets);
+        if self.waiter.pause(if packets == 0 { Work::None } else { Work::Urgent(packets) }) {
             return;
         }
         let behind = self.queues.iter().any(|queue| queue.transmitter.is_behind());

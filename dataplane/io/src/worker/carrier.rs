@@ -38,13 +38,14 @@ pub(super) struct Carrier {
     pub(super) outlet: Outlet,
     /// When the packets handled since the last flush arrived.
     arrivals: Vec<Nanos>,
-    worked: bool,
+    /// Packets, handovers and batches of timeouts since [`Self::take_work`].
+    jobs: u32,
 }
 
 impl Carrier {
     pub(super) fn new(outlet: Outlet) -> Self {
         let engine = Engine::new(outlet.directory.clone(), outlet.id);
-        Self { engine, outlet, arrivals: Vec::with_capacity(OPEN_ARRIVALS), worked: false }
+        Self { engine, outlet, arrivals: Vec::with_capacity(OPEN_ARRIVALS), jobs: 0 }
     }
 
     /// Moves the engine's time on to `until`, which the clock has reached.
@@ -63,7 +64,7 @@ impl Carrier {
             self.apply(&mut order);
             // Control never has more orders out than this ring holds.
             let _ = self.outlet.mailbox.spent.push(order);
-            self.outlet.news = true;
+            self.outlet.routine += 1;
         }
     }
 
@@ -103,7 +104,7 @@ impl Carrier {
 
     #[inline(always)]
     fn admit<'a>(&mut self, frame: &'a [u8], locals: &[Local]) -> Option<Inbound<'a>> {
-        self.worked = true;
+        self.jobs = self.jobs.saturating_add(1);
         let (link, Datagram { source, destination, payload, .. }) = Datagram::parse_frame(frame)
             .map_err(|error| match error {
                 udp::Error::Malformed => self.outlet.count_drop(DropReason::IpMalformed),
@@ -134,7 +135,7 @@ impl Carrier {
             let local_port = envelope.local_port.unwrap_or(token.port);
             let datagram =
                 Inbound { network: token.network, local_port, remote: envelope.remote, payload };
-            self.worked = true;
+            self.jobs = self.jobs.saturating_add(1);
             self.carry(&datagram, envelope.arrived.map(|arrived| arrived - epoch));
         }
     }
@@ -154,7 +155,7 @@ impl Carrier {
 
     #[inline]
     pub(super) fn carry_handover(&mut self, record: &[u8]) {
-        self.worked = true;
+        self.jobs = self.jobs.saturating_add(1);
         match Record::parse(record) {
             Some(Record::ForEngine(record)) => {
                 self.engine.handle_handover(self.outlet.now, record, &mut self.outlet)
@@ -167,10 +168,10 @@ impl Carrier {
     /// What was done since this was last asked.
     #[inline]
     pub(super) fn take_work(&mut self) -> Work {
-        match std::mem::take(&mut self.worked) {
-            false => Work::None,
-            true if self.engine.poll_deadline().is_some() => Work::Paced,
-            true => Work::Urgent,
+        match std::mem::take(&mut self.jobs) {
+            0 => Work::None,
+            _ if self.engine.poll_deadline().is_some() => Work::Paced,
+            packets => Work::Urgent(packets),
         }
     }
 
@@ -181,7 +182,7 @@ impl Carrier {
             if self.engine.poll_deadline().is_none_or(|deadline| deadline > self.outlet.now) {
                 return false;
             }
-            self.worked = true;
+            self.jobs = self.jobs.saturating_add(1);
             self.engine.handle_timeout(self.outlet.now, &mut self.outlet);
         }
         true

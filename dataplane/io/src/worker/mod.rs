@@ -37,6 +37,9 @@ const COLLECTOR_INTERVAL: Nanos = Nanos::from_micros(250);
 
 const HOUSEKEEPING_INTERVAL: Nanos = Nanos::from_millis(20);
 
+/// The longest that a busy worker keeps RTCP from control.
+const ANNOUNCEMENT_INTERVAL: Nanos = Nanos::from_millis(100);
+
 /// Turns in which a stopping worker sends what is left, even if packets keep coming.
 const LAST_TURNS: usize = 64;
 
@@ -78,6 +81,7 @@ pub(crate) struct Worker {
     socket_interval: Nanos,
     next_socket_poll: Nanos,
     next_housekeeping: Nanos,
+    next_announcement: Nanos,
     /// The queues' overruns that have been counted.
     overruns: u64,
 }
@@ -101,6 +105,7 @@ impl Worker {
                 mailbox: parts.mailbox,
                 control: parts.control,
                 news: false,
+                routine: 0,
                 latency: Box::default(),
                 tap: None,
                 now: now(),
@@ -115,6 +120,7 @@ impl Worker {
             socket_interval: if on_sockets { Nanos(0) } else { COLLECTOR_INTERVAL },
             next_socket_poll: Nanos(0),
             next_housekeeping: Nanos(0),
+            next_announcement: Nanos(0),
             overruns: 0,
         }
     }
@@ -199,6 +205,10 @@ impl Worker {
 
     fn keep_house(&mut self, clock: Nanos) {
         self.next_housekeeping = clock + HOUSEKEEPING_INTERVAL;
+        if clock >= self.next_announcement {
+            self.next_announcement = clock + ANNOUNCEMENT_INTERVAL;
+            self.carrier.outlet.announce_routine();
+        }
         let outlet = &self.carrier.outlet;
         outlet.mailbox.shared.heartbeat.set(clock.0);
         let receiving = self.inlets.iter().map(|inlet| inlet.receiver.frames_in_use());
@@ -210,6 +220,11 @@ impl Worker {
     }
 
     fn sleep(&mut self) {
+        // With a timer running, the worker is soon back, and its housekeeping will do it.
+        let soon = now() + HOUSEKEEPING_INTERVAL;
+        if self.carrier.engine.poll_deadline().is_none_or(|deadline| deadline > soon) {
+            self.carrier.outlet.announce_routine();
+        }
         let Carrier { engine, outlet, .. } = &self.carrier;
         let (orders, doorbell) = (&outlet.mailbox.orders, &outlet.mailbox.shared.doorbell);
         doorbell.arm();

@@ -17,6 +17,9 @@ use crate::mailbox::WorkerEnd;
 use crate::sockets::{RawSender, Sockets};
 use crate::xdp::Transmitter;
 
+/// So much is worth waking control for at once.
+const ROUTINE_BATCH: u32 = 128;
+
 /// How one worker sends on one network.
 pub(crate) enum Exit {
     Sockets,
@@ -42,8 +45,10 @@ pub(super) struct Outlet {
     pub(super) colleagues: Vec<Colleague>,
     pub(super) mailbox: WorkerEnd,
     pub(super) control: Arc<Doorbell>,
-    /// Whether control has been given something since the last flush.
+    /// Whether control has been given an event since the last flush.
     pub(super) news: bool,
+    /// The RTCP packets and spent orders that it has been given since it was last woken for those.
+    pub(super) routine: u32,
     pub(super) latency: Box<Latency>,
     /// Present while a capture runs.
     pub(super) tap: Option<Box<Tap>>,
@@ -74,7 +79,19 @@ impl Outlet {
             counters.drops(DropReason::SendFailed).add(transmitter.take_refused());
         }
         self.sockets.flush(counters);
-        if std::mem::take(&mut self.news) | self.mailbox.rtcp.publish() {
+        self.mailbox.rtcp.publish();
+        if self.routine >= ROUTINE_BATCH {
+            self.announce_routine();
+        }
+        if std::mem::take(&mut self.news) {
+            self.control.ring();
+        }
+    }
+
+    /// Waking control costs more than the RTCP packet that it is woken for, so a busy worker does
+    /// this only now and then.
+    pub(super) fn announce_routine(&mut self) {
+        if std::mem::take(&mut self.routine) > 0 {
             self.control.ring();
         }
     }
@@ -133,6 +150,7 @@ impl Output for Outlet {
     }
 
     fn rtcp(&mut self, bearer: BearerId, packet: &[u8]) {
+        self.routine += 1;
         if !self.mailbox.push_rtcp(bearer, self.now, packet) {
             self.count_drop(DropReason::ControlFull);
         }
