@@ -27,7 +27,7 @@ async fn reload(path: Option<&Path>, running: &Config, gateway: &Shared) {
         return tracing::warn!("there is no configuration file to reload");
     };
     if let Err(error) = try_reload(path, running, gateway).await {
-        tracing::error!("the reload is refused: {error}");
+        tracing::error!(cause = error.to_string(), "the reload is refused");
     }
 }
 

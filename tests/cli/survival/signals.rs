@@ -62,7 +62,7 @@ fn a_reload_takes_a_good_file_whole_and_a_bad_one_not_at_all() {
     );
     for (index, bad) in ["[[call", &circuit(50002), &clash].into_iter().enumerate() {
         reload(&gateway, &(circuit(50000) + bad));
-        gateway.until_logged("the reload is refused: nbgw.toml:", index + 1);
+        gateway.until_logged("the reload is refused cause=\"nbgw.toml:", index + 1);
         let status = gateway.get("/v1/status");
         assert_eq!([&status["calls"], &status["circuits"]], [2, 0]);
     }
