@@ -1,5 +1,6 @@
 //! Histograms of delay, in nanoseconds to three significant figures.
 
+pub(crate) use nbgw_control::Percentiles;
 use serde::Serialize;
 
 pub(crate) type Latency = hdrhistogram::Histogram<u64>;
@@ -23,19 +24,52 @@ pub(crate) fn meaning(name: &str) -> &'static str {
     }
 }
 
-/// In microseconds.
-#[derive(Clone, Copy, Debug, Serialize)]
-pub(crate) struct Percentiles {
-    pub count: u64,
+/// The delays of a span of time that is shorter than that between the machine's stalls, in
+/// microseconds.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub(crate) struct Slice {
     pub p50: f64,
     pub p99: f64,
-    pub p999: f64,
-    pub max: f64,
 }
 
-impl Percentiles {
-    pub(crate) fn of(latency: &Latency) -> Self {
-        let at = |quantile| latency.value_at_quantile(quantile) as f64 / 1000.0;
-        Self { count: latency.len(), p50: at(0.5), p99: at(0.99), p999: at(0.999), max: at(1.0) }
+impl Slice {
+    pub(crate) const SECONDS: f64 = 0.025;
+
+    /// `delays_ns` is not empty.
+    pub(crate) fn of(delays_ns: &mut [u32]) -> Self {
+        delays_ns.sort_unstable();
+        let at = |percent: usize| delays_ns[(delays_ns.len() * percent).div_ceil(100) - 1];
+        Self { p50: f64::from(at(50)) / 1000.0, p99: f64::from(at(99)) / 1000.0 }
+    }
+
+    /// The median of each percentile.
+    pub(crate) fn typical(slices: &[Self]) -> Option<Self> {
+        let median = |pick: fn(&Self) -> f64| {
+            let mut values: Vec<f64> = slices.iter().map(pick).collect();
+            values.sort_by(f64::total_cmp);
+            values.get(values.len() / 2).copied()
+        };
+        Some(Self { p50: median(|slice| slice.p50)?, p99: median(|slice| slice.p99)? })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_typical_slice_shows_a_regular_delay_and_not_a_rare_stall() {
+        let slice = |slow: u32, delay_ns| {
+            let mut delays: Vec<_> =
+                (0..200).map(|n| if n < slow { delay_ns } else { 10_000 }).collect();
+            Slice::of(&mut delays)
+        };
+        let (quiet, regular, stalled) = (slice(2, 90_000), slice(3, 90_000), slice(150, 5_000_000));
+        assert_eq!(Slice::typical(&[quiet, stalled, quiet]), Some(Slice { p50: 10.0, p99: 10.0 }));
+        assert_eq!(
+            Slice::typical(&[regular, stalled, quiet]),
+            Some(Slice { p50: 10.0, p99: 90.0 })
+        );
+        assert_eq!(Slice::typical(&[]), None);
     }
 }

@@ -51,7 +51,7 @@ pub(crate) struct Options {
     /// Have the gateway's worker poll without sleeping
     #[arg(long)]
     busy_poll: bool,
-    /// The playout delay of circuits, which must outlast this machine's stalls
+    /// The playout delay of circuits and transcoders, which must outlast this machine's stalls
     #[arg(long, value_name = "MS", default_value = "60", value_parser = cli::jitter_parser())]
     jitter_ms: u32,
     /// The generator's core and the gateway's [default: the first and the last]
@@ -137,7 +137,14 @@ fn measure(options: &Options) -> Result<Summary> {
     let (seconds, fault) = (options.seconds, options.fault);
     // A busy machine stalls a spinning thread for longer, and a jitter buffer hides the naps.
     let nap = calls <= MULTIPLEXED_CALLS_ON_XDP && !rig.playout().is_zero();
-    let plan = Plan { seconds, patience: Duration::from_secs(1), give_up: false, nap, fault };
+    let plan = Plan {
+        seconds,
+        patience: Duration::from_secs(1),
+        give_up: false,
+        nap,
+        fault,
+        sliced: false,
+    };
     let outcome = rig.trial(plan, |progress| {
         line.show(progress.seconds / seconds, || describe(progress));
     })?;

@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use crate::far::NANOS_PER_SAMPLE;
+use crate::far::{NANOS_PER_SAMPLE, Tally};
 use crate::generator::{Generator, Traffic};
 use crate::host::Theft;
 use crate::interrupt;
-use crate::latency::Latency;
+use crate::latency::{Latency, Slice};
 use crate::link::Fault;
 use crate::rig::Rig;
 use crate::subject::Subject;
@@ -35,6 +35,8 @@ pub(crate) struct Plan {
     /// Whether the generator sleeps between packets, and so sends them a little late.
     pub nap: bool,
     pub fault: Option<Fault>,
+    /// Whether to work out [`Outcome::slices`].
+    pub sliced: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -58,6 +60,8 @@ pub(crate) struct Outcome {
     pub given_up: bool,
     pub end_to_end: Latency,
     pub generator_lateness: Latency,
+    /// Of `end_to_end`, for each direction.
+    pub slices: Vec<Slice>,
 }
 
 impl Outcome {
@@ -124,6 +128,9 @@ impl Rig {
             longest_ns,
             window_ns: 0..0,
         };
+        if plan.sliced {
+            trial.traffic.tallies.iter_mut().for_each(|tally| tally.keep_delays(plan.seconds));
+        }
         trial.warm_up()?;
 
         let subject = &mut *self.subject;
@@ -205,6 +212,7 @@ impl Trial<'_> {
         let lost =
             if given_up { self.known_lost(now_ns) } else { sent.saturating_sub(self.arrived()) };
         let slips = self.traffic.total(|tally| tally.slips);
+        let slices = self.traffic.tallies.iter_mut().flat_map(Tally::slices).collect();
         let [a, b] = &self.traffic.tallies;
         Ok(Outcome {
             seconds: (sent / self.streams) as f64 / 8000.0,
@@ -221,6 +229,7 @@ impl Trial<'_> {
             given_up,
             end_to_end: a.latency.clone() + &b.latency,
             generator_lateness: self.traffic.lateness.clone(),
+            slices,
         })
     }
 

@@ -42,3 +42,4 @@ pub use model::Gateway;
 pub use offline::{Offline, Sent};
 pub use replay::replay;
 pub use run::{check, run};
+pub use view::Percentiles;

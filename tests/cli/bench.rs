@@ -239,7 +239,7 @@ fn every_subject_is_compared() {
     }
     let folder = tempfile::tempdir().unwrap();
     let mut run = command(
-        "compare --scenarios trunk,relay --max-calls 8 --seconds 0.1 --jitter-ms 150 --json --plot plot.svg",
+        "compare --scenarios trunk,relay --max-calls 8 --seconds 0.1 --jitter-ms 150 --retry-seconds 0 --json --plot plot.svg",
     );
     let output = finish(run.current_dir(&folder));
     let results = json(&output, 0);

@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::results::{Capacity, Cost, Delay, Limit, Setup};
 use super::search::{Length, Reading, search};
 use crate::host::Theft;
-use crate::latency::Percentiles;
+use crate::latency::{Percentiles, Slice};
 use crate::report::number;
 use crate::rig::Rig;
 use crate::subject::Kind;
@@ -20,11 +20,26 @@ const PROBE_SECONDS: f64 = 0.5;
 const BACKLOG: Duration = Duration::from_millis(20);
 /// CPU is the best of this many runs of a second.
 const SAMPLES: usize = 3;
-/// Runs for latency are short, so that the best one has no stall of the machine in it.
-const LATENCY_SECONDS: f64 = 0.2;
+const LATENCY_SECONDS: f64 = 4.0;
+/// The share of frames that lies beyond the 99th percentile.
+const TAIL: f64 = 0.01;
 const OVERLOAD: f64 = 1.25;
 /// A run of the set-up test lasts long enough for half of the target rate.
 const SLOWEST_SETUP_RATE: f64 = 2500.0;
+
+/// Time to spend on runs that say more of the hypervisor than of the subject.
+pub(super) struct Retries(pub Duration);
+
+impl Retries {
+    /// Whether to repeat a run that took so long.
+    fn allow(&mut self, stolen: f64, taken: Duration) -> bool {
+        let is_allowed = stolen > Theft::SERIOUS && !self.0.is_zero();
+        if is_allowed {
+            self.0 = self.0.saturating_sub(taken);
+        }
+        is_allowed
+    }
+}
 
 pub(super) struct Bench {
     pub rig: Rig,
@@ -33,6 +48,8 @@ pub(super) struct Bench {
     pub verbose: bool,
     /// Whether the last run may have left a backlog.
     pub overloaded: bool,
+    /// The time left for repeating runs that the hypervisor spoiled.
+    pub retries: Retries,
 }
 
 impl Bench {
@@ -43,14 +60,21 @@ impl Bench {
         let (_, limit) = search(scenario.light_load, most, |calls, length| {
             let is_trial = length == Length::Trial;
             let seconds = self.trial_seconds.min(if is_trial { f64::MAX } else { PROBE_SECONDS });
-            let outcome = self.run(calls, seconds, true)?;
-            let carried = if is_trial { outcome.passed() } else { !self.overloaded };
+            let is_carried = |bench: &Self, outcome: &Outcome| {
+                if is_trial { outcome.passed() } else { !bench.overloaded }
+            };
+            let outcome = self.undisturbed(|bench| {
+                let outcome = bench.run(calls, plan(seconds, true))?;
+                frames_corrupt += outcome.frames_corrupt;
+                // What was carried in spite of the hypervisor stands.
+                Ok((if is_carried(bench, &outcome) { 0.0 } else { outcome.stolen }, outcome))
+            })?;
+            let carried = is_carried(self, &outcome);
             let reading = if carried {
                 Reading::Carried { cpu: outcome.cpu }
             } else {
                 Reading::Failed(blame(&outcome))
             };
-            frames_corrupt += outcome.frames_corrupt;
             confirmed = (carried && is_trial).then_some(outcome);
             Ok(reading)
         })?;
@@ -73,34 +97,50 @@ impl Bench {
 
     pub(super) fn cost(&mut self, calls: u32) -> Result<Cost> {
         // `min` makes a run that delivered nothing, and so has no ratio, the worst.
-        let outcome = self
-            .best(calls, SAMPLES, 1.0, |run| (run.cpu / run.packet_rate_received).min(f64::MAX))?;
-        Ok(self.cost_of(&outcome))
+        let cost = |run: &Outcome| (run.cpu / run.packet_rate_received).min(f64::MAX);
+        let plan = plan(self.trial_seconds.min(1.0), false);
+        let mut best = self.run_undisturbed(calls, plan)?;
+        for _ in 1..SAMPLES {
+            let next = self.run_undisturbed(calls, plan)?;
+            best = std::cmp::min_by(best, next, |a, b| cost(a).total_cmp(&cost(b)));
+        }
+        Ok(self.cost_of(&best))
     }
 
     pub(super) fn delay(&mut self, calls: u32) -> Result<Delay> {
-        let p99 = |outcome: &Outcome| Percentiles::of(&outcome.end_to_end).p99;
-        let runs = (self.trial_seconds as usize).clamp(2, 10);
-        // A run that lost its slowest frames must not look the quickest.
-        let badness = |run: &Outcome| if run.passed() { p99(run) } else { f64::MAX };
-        let outcome = self.best(calls, runs, LATENCY_SECONDS, badness)?;
-        let latency_us = Percentiles::of(&outcome.end_to_end);
-        Ok(Delay { subject: self.kind, busy_poll: self.rig.setting.busy_poll, calls, latency_us })
+        let plan = Plan { sliced: true, ..plan(self.trial_seconds.min(LATENCY_SECONDS), false) };
+        // A run that lost its slowest frames must not look quick.
+        let mut outcome = self.run_undisturbed(calls, plan)?;
+        for _ in 1..SAMPLES {
+            if outcome.loss() > TAIL {
+                outcome = self.run_undisturbed(calls, plan)?;
+            }
+        }
+        Ok(Delay {
+            subject: self.kind,
+            busy_poll: self.rig.setting.busy_poll,
+            calls,
+            cpu: outcome.cpu,
+            stolen_share: outcome.stolen,
+            typical_us: Slice::typical(&outcome.slices).filter(|_| outcome.loss() <= TAIL),
+            latency_us: Percentiles::of(&outcome.end_to_end),
+        })
     }
 
     /// Times the set-up of `new_calls`, one request each, while `standing_calls` carry traffic.
     /// Like a trial, it has three chances to lose nothing.
     pub(super) fn setup(&mut self, standing_calls: u32, new_calls: u32) -> Result<Setup> {
-        let mut setup = self.setup_once(standing_calls, new_calls)?;
+        let once = |bench: &mut Self| bench.setup_once(standing_calls, new_calls);
+        let mut setup = self.undisturbed(once)?;
         for _ in 1..SAMPLES {
             if setup.frames_lost > 0 {
-                setup = self.setup_once(standing_calls, new_calls)?;
+                setup = self.undisturbed(once)?;
             }
         }
         Ok(setup)
     }
 
-    fn setup_once(&mut self, standing_calls: u32, new_calls: u32) -> Result<Setup> {
+    fn setup_once(&mut self, standing_calls: u32, new_calls: u32) -> Result<(f64, Setup)> {
         self.set_calls(standing_calls)?;
         let calls = self.rig.describe(standing_calls..standing_calls + new_calls);
         let Rig { generator, subject, .. } = &mut self.rig;
@@ -113,34 +153,38 @@ impl Bench {
         })?;
         let Rig { generator, subject, .. } = &mut self.rig;
         generator.serve_during(|| subject.truncate(standing_calls))?;
-        Ok(Setup {
+        self.overloaded = !outcome.passed();
+        let setup = Setup {
             standing_calls,
             new_calls,
             calls_per_second: f64::from(new_calls) / taken.as_secs_f64(),
             frames_lost: outcome.frames_lost + outcome.frames_corrupt,
-        })
+        };
+        Ok((outcome.stolen, setup))
     }
 
-    /// The run with the lowest `badness`.
-    fn best(
+    /// Repeats `measure`, which also gives the share of its time that was stolen, while that is
+    /// too much and there is time for it.
+    fn undisturbed<T>(
         &mut self,
-        calls: u32,
-        runs: usize,
-        seconds: f64,
-        badness: impl Fn(&Outcome) -> f64,
-    ) -> Result<Outcome> {
-        let seconds = self.trial_seconds.min(seconds);
-        let mut best = self.run(calls, seconds, false)?;
-        for _ in 1..runs {
-            let next = self.run(calls, seconds, false)?;
-            best = std::cmp::min_by(best, next, |a, b| badness(a).total_cmp(&badness(b)));
+        mut measure: impl FnMut(&mut Self) -> Result<(f64, T)>,
+    ) -> Result<T> {
+        loop {
+            let start = Instant::now();
+            let (stolen, measured) = measure(self)?;
+            if !self.retries.allow(stolen, start.elapsed()) {
+                return Ok(measured);
+            }
         }
-        Ok(best)
     }
 
-    fn run(&mut self, calls: u32, seconds: f64, give_up: bool) -> Result<Outcome> {
+    fn run_undisturbed(&mut self, calls: u32, plan: Plan) -> Result<Outcome> {
+        self.undisturbed(|bench| bench.run(calls, plan).map(|outcome| (outcome.stolen, outcome)))
+    }
+
+    fn run(&mut self, calls: u32, plan: Plan) -> Result<Outcome> {
         self.set_calls(calls.max(1))?;
-        let outcome = self.rig.trial(plan(seconds, give_up), |_| {})?;
+        let outcome = self.rig.trial(plan, |_| {})?;
         let median = Duration::from_nanos(outcome.end_to_end.value_at_quantile(0.5));
         self.overloaded = !outcome.passed() || median > self.rig.playout() + BACKLOG;
         if self.verbose {
@@ -167,12 +211,13 @@ impl Bench {
             cpu: outcome.cpu,
             packets_per_second: outcome.packet_rate_received,
             cpu_ns_per_packet: outcome.cpu * 1e9 / outcome.packet_rate_received,
+            stolen_share: outcome.stolen,
         }
     }
 }
 
 fn plan(seconds: f64, give_up: bool) -> Plan {
-    Plan { seconds, patience: PATIENCE, give_up, nap: false, fault: None }
+    Plan { seconds, patience: PATIENCE, give_up, nap: false, fault: None, sliced: false }
 }
 
 fn blame(failure: &Outcome) -> Limit {
@@ -198,4 +243,17 @@ fn describe(calls: u32, outcome: &Outcome) -> String {
         number::micros(max),
         if outcome.generator_limited { ", generator behind" } else { "" },
     )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_disturbed_runs_are_repeated_and_only_for_so_long() {
+        let mut retries = Retries(Duration::from_secs(15));
+        let repeated = [0.01, 0.3, 0.05, 0.3, 0.3]
+            .map(|stolen| retries.allow(stolen, Duration::from_secs(10)));
+        assert_eq!(repeated, [false, true, false, true, false]);
+    }
 }

@@ -5,7 +5,7 @@ use serde::Serialize;
 use super::targets::Target;
 use crate::engine::EngineCosts;
 use crate::host::Machine;
-use crate::latency::Percentiles;
+use crate::latency::{Percentiles, Slice};
 use crate::scenario::{RELAY, Scenario, TRUNK};
 use crate::subject::Kind;
 
@@ -75,6 +75,8 @@ pub(crate) struct Cost {
     /// That came out of the subject.
     pub packets_per_second: f64,
     pub cpu_ns_per_packet: f64,
+    /// Of the run, by the hypervisor.
+    pub stolen_share: f64,
 }
 
 #[derive(Debug, Serialize)]
@@ -82,6 +84,11 @@ pub(crate) struct Delay {
     pub subject: Kind,
     pub busy_poll: bool,
     pub calls: u32,
+    pub cpu: f64,
+    pub stolen_share: f64,
+    /// The medians over short slices of the run. `None` if it lost over 1% of its frames.
+    pub typical_us: Option<Slice>,
+    /// Of the whole run, with the machine's stalls.
     pub latency_us: Percentiles,
 }
 

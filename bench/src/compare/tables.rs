@@ -3,6 +3,7 @@
 use super::results::{Capacity, Comparison, Cost, Delay, Gain, LIKE_FOR_LIKE, Limit};
 use super::targets::{Bound, Target};
 use crate::engine::EngineCosts;
+use crate::latency::Slice;
 use crate::report::number;
 use crate::scenario::{self, RELAY, TRUNK};
 use crate::subject::Kind;
@@ -102,27 +103,44 @@ fn costs(title: &str, costs: &[Cost]) -> String {
             number::percent(cost.cpu),
             number::count(cost.packets_per_second as u64),
             number::nanos(cost.cpu_ns_per_packet),
+            format!("{:.0}%", cost.stolen_share * 100.0),
         ]
     };
-    let header = ["Subject", "Calls", "CPU", "Packets out/s", "CPU a packet"];
+    let header = ["Subject", "Calls", "CPU", "Packets out/s", "CPU a packet", "Stolen"];
     table(title, 1, header, in_order(costs, |cost| cost.subject).map(row).collect())
 }
 
 fn latency(delays: &[Delay]) -> String {
-    let row = |Delay { subject, busy_poll, calls, latency_us }: &Delay| {
-        let [p50, p99, p999] =
-            [latency_us.p50, latency_us.p99, latency_us.p999].map(number::micros);
-        let waiting = if *busy_poll { "busy polling" } else { "sleeping" };
-        [subject.label().into(), waiting.into(), number::count(*calls), p50, p99, p999]
-    };
-    let header = ["Subject", "Waiting", "Calls", "p50", "p99", "p99.9"];
+    let row =
+        |Delay { subject, busy_poll, calls, cpu, stolen_share, typical_us, latency_us }: &Delay| {
+            let typical = |pick: fn(Slice) -> f64| {
+                typical_us.map_or("lost frames".into(), |slice| number::micros(pick(slice)))
+            };
+            [
+                subject.label().into(),
+                if *busy_poll { "busy polling" } else { "default" }.into(),
+                number::count(*calls),
+                number::percent(*cpu),
+                format!("{:.0}%", stolen_share * 100.0),
+                typical(|slice| slice.p50),
+                typical(|slice| slice.p99),
+                number::micros(latency_us.p50),
+                number::micros(latency_us.p99),
+            ]
+        };
+    let header = [
+        "Subject",
+        "Waiting",
+        "Calls",
+        "CPU",
+        "Stolen",
+        "Typical p50",
+        "Typical p99",
+        "Whole run's p50",
+        "Whole run's p99",
+    ];
     let rows = in_order(delays, |delay| delay.subject).map(row).collect();
-    table(
-        "`relay` latency at half load, end to end, in the quietest run, like for like",
-        2,
-        header,
-        rows,
-    )
+    table("`relay` latency at half load, end to end, like for like", 2, header, rows)
 }
 
 fn setup(results: &Comparison) -> String {

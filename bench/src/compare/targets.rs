@@ -4,7 +4,7 @@ use serde::Serialize;
 
 use super::results::Comparison;
 use crate::engine::{FEW, HEADLINE, MANY};
-use crate::latency::Percentiles;
+use crate::latency::Slice;
 use crate::scenario::{CSD, IU_AMR, RELAY, TRUNK};
 use crate::subject::Kind;
 
@@ -104,22 +104,22 @@ fn engine(results: &Comparison) -> [Target; 4] {
     ]
 }
 
-fn latency(results: &Comparison, name: &str, pick: fn(&Percentiles) -> f64) -> [Target; 3] {
+fn latency(results: &Comparison, name: &str, pick: fn(&Slice) -> f64) -> [Target; 3] {
     let of = |subject, busy_poll| {
         let mut rows = results.latency.iter();
         let row = rows.find(|row| (row.subject, row.busy_poll) == (subject, busy_poll))?;
-        Some(pick(&row.latency_us))
+        row.typical_us.as_ref().map(pick)
     };
     let better_peer = of(Kind::Rtpengine, false).zip(of(Kind::OsmoMgw, false));
     let better_peer = better_peer.map(|(rtpengine, osmo_mgw)| rtpengine.min(osmo_mgw));
     [
-        ("the echo's, both sleeping", false, of(Kind::Echo, false), 1.5),
+        ("the echo's, both by default", false, of(Kind::Echo, false), 1.5),
         ("the echo's, both busy polling", true, of(Kind::Echo, true), 1.5),
         ("the better peer's", false, better_peer, 1.0),
     ]
     .map(|(whose, busy_poll, theirs, most)| {
         let measured = ratio(of(Kind::NbgwXdp, busy_poll), theirs);
-        Target::new(format!("relay latency {name} / {whose}"), measured, Bound::AtMost(most))
+        Target::new(format!("relay's typical {name} / {whose}"), measured, Bound::AtMost(most))
     })
 }
 

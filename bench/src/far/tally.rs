@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{NANOS_PER_SAMPLE, Schedule};
-use crate::latency::{self, Latency};
+use crate::latency::{self, Latency, Slice};
 
 /// Everything is counted in samples, summed over calls, since the two sides may cut a stream into
 /// different frames. Only samples inside the window count.
@@ -30,6 +30,8 @@ pub(crate) struct Tally {
     pub outage: u32,
     pub resumed: u32,
     pub latency: Latency,
+    /// The same delays one by one, in nanoseconds, as far as there is capacity.
+    pub delays: Vec<u32>,
 }
 
 impl Tally {
@@ -48,7 +50,21 @@ impl Tally {
             outage: u32::MAX,
             resumed: 0,
             latency: latency::new(),
+            delays: Vec::new(),
         }
+    }
+
+    /// Keeps each delay of so many `seconds`.
+    pub(crate) fn keep_delays(&mut self, seconds: f64) {
+        // Written once now, so that no page fault delays the generator.
+        self.delays = vec![1; (seconds * self.schedule.packets_per_second()) as usize];
+        self.delays.clear();
+    }
+
+    /// The percentiles of each slice of time, in the order of arrival.
+    pub(crate) fn slices(&mut self) -> impl Iterator<Item = Slice> {
+        let packets = Slice::SECONDS * self.schedule.packets_per_second();
+        self.delays.chunks_exact_mut((packets as usize).max(1)).map(Slice::of)
     }
 
     /// Ends the warm-up.
@@ -75,8 +91,11 @@ impl Tally {
     #[inline]
     pub(crate) fn time(&mut self, call: u32, sample: u32) {
         if self.window.contains(&sample) {
-            let due_ns = self.schedule.due_ns(call, sample);
-            self.latency.saturating_record(self.now_ns.saturating_sub(due_ns));
+            let delay_ns = self.now_ns.saturating_sub(self.schedule.due_ns(call, sample));
+            self.latency.saturating_record(delay_ns);
+            if self.delays.len() < self.delays.capacity() {
+                self.delays.push(delay_ns.try_into().unwrap_or(u32::MAX));
+            }
         }
     }
 }

@@ -126,5 +126,5 @@ fn open(address: &str) -> std::io::Result<Box<dyn Connection>> {
 fn explain(body: &[u8]) -> String {
     let answer: Value = serde_json::from_slice(body).unwrap_or_default();
     let parts = ["place", "cause", "remedy"].map(|part| answer["error"][part].as_str());
-    parts.into_iter().flatten().collect::<Vec<_>>().join(": ")
+    parts.into_iter().flatten().filter(|part| !part.is_empty()).collect::<Vec<_>>().join(": ")
 }

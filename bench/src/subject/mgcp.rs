@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Addresses, Call, sdp};
+use super::process::Process;
+use super::{Addresses, Call, Subject, sdp};
 use crate::far::SdpMedia;
 
 /// On the loopback of the subject's own namespace.
@@ -13,6 +14,26 @@ pub(super) const PORT: u16 = 2427;
 const DOMAIN: &str = "mgw";
 /// Commands in flight: few enough that no socket buffer overflows, so none is repeated.
 const WINDOW: usize = 32;
+
+/// A gateway, and the call agent that drives it.
+pub(super) struct Driven {
+    pub process: Process,
+    pub agent: CallAgent,
+}
+
+impl Subject for Driven {
+    fn add(&mut self, calls: &[Call]) -> Result<Vec<Addresses>> {
+        self.agent.add(calls)
+    }
+
+    fn truncate(&mut self, calls: u32) -> Result<()> {
+        self.agent.truncate(calls)
+    }
+
+    fn cpu_seconds(&mut self) -> Result<f64> {
+        self.process.cpu_seconds()
+    }
+}
 
 pub(super) struct CallAgent {
     socket: UdpSocket,

@@ -80,7 +80,7 @@ impl Kind {
         if !self.is_nbgw() {
             return self.start(launch);
         }
-        let start = || nbgw_mgcp::NbgwMgcp::start(launch, self == Self::NbgwXdp);
+        let start = || nbgw_mgcp::start(launch, self == Self::NbgwXdp);
         Ok(Box::new(launch.topology.at_subject(start)?))
     }
 
@@ -90,7 +90,7 @@ impl Kind {
                 Self::NbgwXdp => Box::new(Nbgw::start(launch, true)?) as Box<dyn Subject>,
                 Self::NbgwUdp => Box::new(Nbgw::start(launch, false)?),
                 Self::Rtpengine => Box::new(rtpengine::Rtpengine::start(launch)?),
-                Self::OsmoMgw => Box::new(osmo_mgw::OsmoMgw::start(launch)?),
+                Self::OsmoMgw => Box::new(osmo_mgw::start(launch)?),
                 Self::Echo => Box::new(echo::Echo::start(launch)?),
             })
         })

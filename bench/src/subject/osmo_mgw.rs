@@ -5,46 +5,25 @@ use std::process::Command;
 
 use anyhow::Result;
 
-use super::mgcp::{CallAgent, PORT};
+use super::Launch;
+use super::mgcp::{CallAgent, Driven, PORT};
 use super::process::{CONFIGURATION, Process};
-use super::{Addresses, Call, Launch, Subject};
 use crate::far::Side;
 
-pub(super) struct OsmoMgw {
-    process: Process,
-    agent: CallAgent,
-}
-
-impl OsmoMgw {
-    pub(super) fn start(launch: &Launch<'_>) -> Result<Self> {
-        let address = launch.topology.lanes(Side::A)[0].subject;
-        let endpoints = launch.max_calls.min(15_000);
-        // No logging, no keepalives and no patching of RTP: the least work for each packet.
-        let configuration = format!(
-            "log stderr\n logging level force-all fatal\n\
+pub(super) fn start(launch: &Launch<'_>) -> Result<Driven> {
+    let address = launch.topology.lanes(Side::A)[0].subject;
+    let endpoints = launch.max_calls.min(15_000);
+    // No logging, no keepalives and no patching of RTP: the least work for each packet.
+    let configuration = format!(
+        "log stderr\n logging level force-all fatal\n\
              mgcp\n bind ip 127.0.0.1\n bind port {PORT}\n rtp bind-ip {address}\n \
              no rtp ip-probing\n rtp port-range 4000 65001\n no rtp keep-alive\n no rtp-patch\n \
              number endpoints {endpoints}\n"
-        );
-        let mut command = Command::new("osmo-mgw");
-        command.args(["--disable-color", "--config-file", CONFIGURATION]);
-        let mut process = Process::spawn("osmo-mgw", &mut command, &configuration, launch.cores)?;
-        let mut agent = CallAgent::connect(SocketAddr::from((Ipv4Addr::LOCALHOST, PORT)))?;
-        process.wait_for(|_| agent.is_answered().then_some(()))?;
-        Ok(Self { process, agent })
-    }
-}
-
-impl Subject for OsmoMgw {
-    fn add(&mut self, calls: &[Call]) -> Result<Vec<Addresses>> {
-        self.agent.add(calls)
-    }
-
-    fn truncate(&mut self, calls: u32) -> Result<()> {
-        self.agent.truncate(calls)
-    }
-
-    fn cpu_seconds(&mut self) -> Result<f64> {
-        self.process.cpu_seconds()
-    }
+    );
+    let mut command = Command::new("osmo-mgw");
+    command.args(["--disable-color", "--config-file", CONFIGURATION]);
+    let mut process = Process::spawn("osmo-mgw", &mut command, &configuration, launch.cores)?;
+    let mut agent = CallAgent::connect(SocketAddr::from((Ipv4Addr::LOCALHOST, PORT)))?;
+    process.wait_for(|_| agent.is_answered().then_some(()))?;
+    Ok(Driven { process, agent })
 }

@@ -94,7 +94,14 @@ fn carry_during<T: Send>(
 }
 
 fn verifying(seconds: f64) -> Plan {
-    Plan { seconds, patience: Duration::from_secs(1), give_up: false, nap: true, fault: None }
+    Plan {
+        seconds,
+        patience: Duration::from_secs(1),
+        give_up: false,
+        nap: true,
+        fault: None,
+        sliced: false,
+    }
 }
 
 fn mebibytes(bytes: u64) -> String {

@@ -118,8 +118,9 @@ pub(crate) struct QueueView {
     pub attach: Option<String>,
 }
 
-#[derive(Serialize, Deserialize, ToSchema)]
-pub(crate) struct Percentiles {
+/// In microseconds.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Percentiles {
     pub count: u64,
     pub p50: f64,
     pub p99: f64,
@@ -137,7 +138,7 @@ pub(crate) struct LatencyView {
 impl Status {
     pub(crate) fn new(gateway: &mut Gateway<Live>) -> Self {
         let latency = histograms(gateway.backend_mut().dataplane.latency());
-        let latency_us = latency.map(|(name, nanos)| (name.into(), Percentiles::new(nanos))).into();
+        let latency_us = latency.map(|(name, nanos)| (name.into(), Percentiles::of(nanos))).into();
         let live = gateway.backend();
         let workers = live.dataplane.status();
         let cpu = ClockId::CLOCK_PROCESS_CPUTIME_ID.now().map_or(Duration::ZERO, Duration::from);
@@ -219,7 +220,7 @@ impl QueueView {
 }
 
 impl Percentiles {
-    fn new(nanos: &Histogram<u64>) -> Self {
+    pub fn of(nanos: &Histogram<u64>) -> Self {
         let micros = |quantile| nanos.value_at_quantile(quantile) as f64 / 1000.0;
         let [p50, p99, p999, max] = [0.5, 0.99, 0.999, 1.0].map(micros);
         Self { count: nanos.len(), p50, p99, p999, max }
