@@ -27,6 +27,8 @@ struct Scenario {
     call: Value,
     /// The payloads that the peers speak on the second termination.
     speech: Vec<Vec<u8>>,
+    /// Whether they send RLP frames on the first.
+    rlp: bool,
 }
 
 static SCENARIOS: LazyLock<Vec<Scenario>> = LazyLock::new(|| {
@@ -35,6 +37,7 @@ static SCENARIOS: LazyLock<Vec<Scenario>> = LazyLock::new(|| {
         circuit,
         call: json!({ "terminations": [first, second], "data": data }),
         speech,
+        rlp: false,
     };
     let up =
         |kind, codec| json!({ "type": kind, "codec": codec, "init": "in", "mux": "compressed" });
@@ -66,6 +69,13 @@ static SCENARIOS: LazyLock<Vec<Scenario>> = LazyLock::new(|| {
         let iu = if mode == "transparent" { &json!({ "type": "iu" }) } else { &iu };
         all.push(scenario("packet_ms = 5", iu, &tdm, data, Vec::new()));
     }
+    let data = json!({ "mode": "non-transparent", "rate": 57600 });
+    all.push(Scenario { rlp: true, ..scenario("packet_ms = 5", &iu, &tdm, data, Vec::new()) });
+    let isdn = json!({ "type": "tdm", "circuit": "e1-0", "timeslot": 1, "label": "isdn" });
+    let data = json!({
+        "mode": "transparent", "rate": 9600, "source": "a-gb", "target": "a-gb", "fixed_network": "isdn",
+    });
+    all.push(scenario("packet_ms = 5", &nb, &isdn, data, Vec::new()));
     all
 });
 
@@ -135,7 +145,7 @@ fn step(port: u16, wait: u8, datagram: &[u8]) -> Vec<u8> {
     [&[action, wait][..], &(datagram.len() as u16).to_be_bytes(), datagram].concat()
 }
 
-/// What a second gateway sends to the first in 50 ms, as steps.
+/// What a second gateway sends to the first in 50 ms, or until RLP frames flow, as steps.
 fn record(scenario: &Scenario) -> Vec<u8> {
     let [mut near, mut far] = [Host::Near, Host::Far].map(|host| {
         let mut gateway = site::start(&host.config(scenario.circuit));
@@ -144,7 +154,15 @@ fn record(scenario: &Scenario) -> Vec<u8> {
     });
     let (mut steps, mut last) = (Vec::new(), 0);
     let mut speech = scenario.speech.iter().cycle().zip(0..);
-    for now in 0..50 {
+    for now in 0..if scenario.rlp { 130 } else { 50 } {
+        if scenario.rlp && now % 10 == 5 {
+            let (payload_type, sequence) = (PayloadType::from_field(97), u16::from(now / 10));
+            let header = rtp::Header { payload_type, sequence, ..Default::default() };
+            let mut packet =
+                [&header.emit(false)[..], &[0x10, 0, 0], &crate::counting(72)].concat();
+            mend(FIRST_PORT, &mut packet);
+            far.receive(Host::Near.at(FIRST_PORT), Host::Far.at(FIRST_PORT), &packet);
+        }
         if let Some((payload, sequence)) = (now % 20 == 5).then(|| speech.next()).flatten() {
             let payload_type = PayloadType::from_field(97);
             let timestamp = u32::from(sequence) * 320;
