@@ -63,7 +63,7 @@ drop_reasons! {
     OutOfSequence = "out_of_sequence": "A later frame has already been passed on.",
 
     // Jitter buffers
-    Late = "late": "It arrived after its time to be played out.",
+    Late = "late": "It arrived after its time to be played out, or to be sent ahead of a UP control frame.",
     Early = "early": "It arrived too far ahead of its time for the jitter buffer.",
 
     // Circuit-switched data

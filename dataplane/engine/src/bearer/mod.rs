@@ -30,6 +30,7 @@ use self::initialisation::UpLink;
 use self::receiver::Receiver;
 use self::rtcp_limit::RtcpLimit;
 use self::sender::{MuxRoute, Sender};
+use self::timeline::ControlFrames;
 use crate::context::Context;
 use crate::frame::{Content, Law, SourceId};
 use crate::multiplexer::Destination;
@@ -57,6 +58,7 @@ pub(crate) struct Parts {
     spec: BearerSpec,
     multiplexing: Option<Multiplexing>,
     rtcp_limit: RtcpLimit,
+    control_frames: ControlFrames,
     /// The sinks of [`Route::Several`].
     pub sinks: Box<[TerminationId]>,
 }
@@ -82,6 +84,7 @@ impl Parts {
             repacketiser,
             multiplexing: None,
             rtcp_limit: RtcpLimit::default(),
+            control_frames: ControlFrames::default(),
             sinks: Box::default(),
         })
     }

@@ -112,7 +112,9 @@ impl Receiver {
         self.stream.record(header.timestamp, packet.payload.len(), cell, clock);
         Ok(())
     }
+}
 
+impl Bearer {
     /// Takes a control frame out of the count of data frames. One that comes late leaves a gap,
     /// since the frames after it have their numbers.
     #[cold]
@@ -122,13 +124,28 @@ impl Receiver {
         fresh: Result<(), DropReason>,
         cell: &BearerCell,
     ) {
-        if fresh.is_ok() && sequence == cell.highest_sequence.get() as u16 {
-            self.timeline.skip();
+        let highest = cell.highest_sequence.get();
+        if let Some(parts) =
+            self.parts.as_mut().filter(|_| fresh.is_ok() && sequence == highest as u16)
+        {
+            self.receiver.timeline.skip();
+            parts.control_frames.add(highest);
         }
     }
-}
 
-impl Bearer {
+    /// A data frame's place in the count, in which no control frame that overtook it has a part.
+    #[inline(always)]
+    pub(super) fn number(&self, sequence: u16, cell: &BearerCell) -> u16 {
+        let (number, highest) =
+            (self.receiver.timeline.number(sequence), cell.highest_sequence.get());
+        match ((highest as u16).wrapping_sub(sequence), &self.parts) {
+            (behind @ 1.., Some(parts)) => {
+                number.wrapping_add(parts.control_frames.ahead_of(highest, behind))
+            }
+            _ => number,
+        }
+    }
+
     /// Takes a packet from the bearer's peer, and gives `emit` the frames in it.
     #[inline(always)]
     pub(crate) fn receive<'a>(
@@ -167,10 +184,13 @@ impl Bearer {
         let fresh = receiver.track(&packet, compressed, cell, cx.clock);
         if let Pdu::Data(data, sdu) = Pdu::parse(payload).map_err(fault)? {
             fresh?;
-            return self.receive_data(header, data, sdu, erroneous_sdus).map(Some);
+            let number = self.number(header.sequence, cell);
+            return self
+                .receive_data((number, header.timestamp), data, sdu, erroneous_sdus)
+                .map(Some);
         }
         // A repeated request is answered again, even under its old sequence number.
-        receiver.skip_control(header.sequence, fresh, cell);
+        self.skip_control(header.sequence, fresh, cell);
         self.receive_control(payload, self.peer, cx).map(|()| None)
     }
 
@@ -204,7 +224,7 @@ impl Bearer {
     #[inline(always)]
     fn receive_data<'a>(
         &mut self,
-        header: Header,
+        (number, timestamp): (u16, u32),
         data: DataHeader,
         payload: &'a [u8],
         erroneous_sdus: ErroneousSdus,
@@ -221,8 +241,7 @@ impl Bearer {
             sdu = trim_sdu(payload, receiver.sdu_octets.into())?;
             payload_crc = payload_crc.filter(|_| sdu.len() == payload.len());
         }
-        let number = receiver.timeline.number(header.sequence);
-        let time = receiver.timeline.place(number, header.timestamp, sdu.len());
+        let time = receiver.timeline.place(number, timestamp, sdu.len());
         Ok(Frame {
             quality,
             payload_crc,

@@ -103,3 +103,24 @@ impl Timeline {
         samples
     }
 }
+
+/// The peer's latest control frames, by extended sequence number.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct ControlFrames {
+    newest: u32,
+    /// Bit n is set if the packet n before that one was a control frame.
+    before: u32,
+}
+
+impl ControlFrames {
+    pub(super) fn add(&mut self, sequence: u32) {
+        let before = self.before.unbounded_shl(sequence.wrapping_sub(self.newest)) | 1;
+        *self = Self { newest: sequence, before };
+    }
+
+    /// How many have overtaken the packet that is so far `behind` the `highest`.
+    pub(super) fn ahead_of(self, highest: u32, behind: u16) -> u16 {
+        let span = u32::from(behind).saturating_sub(highest.wrapping_sub(self.newest));
+        (self.before & !u32::MAX.unbounded_shl(span)).count_ones() as u16
+    }
+}

@@ -130,3 +130,15 @@ fn a_frame_that_our_own_control_frame_has_overtaken_repeats_no_number() {
     assert_eq!(numbers, [1001, 1003, 1004, 1006, 1005]);
     assert_eq!(rig.drops(), [(DropReason::Late, 1)]);
 }
+
+#[test]
+fn a_frame_that_the_peers_control_frames_have_overtaken_keeps_its_number() {
+    let (mut rig, mut far) = nb_to(rtp(A, Codec::Clearmode));
+    let packets = [Some(0), Some(1), None, Some(2), None, Some(3)].map(|fill| match fill {
+        Some(fill) => far.data(&[fill; 40]),
+        None => far.packet(&hex(INIT_320), 0),
+    });
+    [0, 2, 4, 5, 1, 3].iter().for_each(|at| rig.feed(B, &packets[*at]));
+    let sent: Vec<_> = rig.take(A).iter().map(|it| (it.sequence(), it.payload()[0])).collect();
+    assert_eq!(sent, [(1000, 0), (1003, 3), (1001, 1), (1002, 2)]);
+}

@@ -259,7 +259,7 @@ impl Bearer {
             return fresh.and_then(|()| self.put_sdu(&packet, packet.payload, cx));
         };
         let Pdu::Data(data, payload) = Pdu::parse(packet.payload).map_err(fault)? else {
-            receiver.skip_control(packet.header.sequence, fresh, cell);
+            self.skip_control(packet.header.sequence, fresh, cell);
             return self.receive_control(packet.payload, self.peer, cx);
         };
         fresh?;
@@ -296,13 +296,11 @@ impl Bearer {
     ) -> Result<(), DropReason> {
         let (id, source, timeline) =
             (self.sender.id, self.receiver.stream.source, self.receiver.timeline);
+        let number = self.number(packet.header.sequence, cx.directory.bearer_cell(id));
         let adapted =
             self.adapted.as_deref_mut().filter(|adapted| sdu.len() == adapted.sdu_octets.into());
         let adapted = adapted.ok_or(DropReason::DataMalformed)?;
-        let (number, time) = (
-            timeline.number(packet.header.sequence),
-            timeline.by_timestamp(packet.header.timestamp),
-        );
+        let time = timeline.by_timestamp(packet.header.timestamp);
         let wait = adapted.deadline.samples().wrapping_sub(cx.clock) as i32;
         let written =
             adapted.adaptor.put(&Frame::new(CLEAR, source, number, time, sdu), wait, cx.now)?;

@@ -108,9 +108,7 @@ impl Bearer {
                     .map(Held::One)
             }
             Ok(_) => {
-                if fresh.is_ok() {
-                    receiver.timeline.skip();
-                }
+                self.skip_control(packet.header.sequence, fresh, cell);
                 self.receive_control(packet.payload, self.peer, cx).map(|()| Held::Nothing)
             }
             // A frame with a bad header CRC may itself have been an Error Event.
@@ -131,7 +129,7 @@ impl Bearer {
         Marks {
             source: stream.source,
             sequence: header.sequence,
-            number: timeline.number(header.sequence),
+            number: self.number(header.sequence, cx.directory.bearer_cell(self.sender.id)),
             timestamp: timeline.by_timestamp(header.timestamp) << u8::from(stream.clock_khz == 8),
             arrival: (cx.clock as u32).wrapping_mul(2),
         }
