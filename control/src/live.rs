@@ -175,14 +175,15 @@ impl Shared {
     ) -> T {
         let (running, timers_changed) = &*self.0;
         let Running { gateway, keeper } = &mut *running.lock().expect("a panic ends the process");
-        let deadline = |gateway: &Gateway<Live>| gateway.poll_deadline().unwrap_or(Nanos(u64::MAX));
-        let before = deadline(gateway);
+        let deadlines =
+            |gateway: &Gateway<Live>| gateway.deadlines().map(|due| due.unwrap_or(Nanos(u64::MAX)));
+        let before = deadlines(gateway);
         let result = action(gateway, keeper);
         if let Some(keeper) = keeper {
             keeper.save(gateway);
         }
         gateway.backend_mut().dataplane.wake();
-        if deadline(gateway) < before {
+        if deadlines(gateway).into_iter().zip(before).any(|(now, before)| now < before) {
             timers_changed.notify_one();
         }
         result
@@ -203,17 +204,19 @@ impl Shared {
 
     pub(crate) async fn serve_timers(self) -> std::io::Result<()> {
         loop {
-            let (wait, grain) = self.with(|gateway| {
+            let [due, batch] = self.with(|gateway| {
                 gateway.handle_timeout();
-                let wait =
-                    gateway.poll_deadline().map_or(Nanos(u64::MAX), |due| due - nbgw_io::now());
-                (wait, gateway.time_for_reports(REPORTS_AT_ONCE))
+                let deadlines = [
+                    gateway.poll_deadline(),
+                    gateway.batch_deadline(REPORTS_AT_ONCE, LONGEST_DELAY),
+                ];
+                deadlines.map(|due| due.map_or(Nanos(u64::MAX), |due| due - nbgw_io::now()))
             });
-            if wait == Nanos(0) {
+            if due == Nanos(0) {
                 tokio::task::yield_now().await;
                 continue;
             }
-            let wait = Duration::from_nanos(wait.max(grain.clamp(SHORTEST_WAIT, LONGEST_DELAY)).0);
+            let wait = Duration::from_nanos(batch.max(SHORTEST_WAIT).0);
             let _ = tokio::time::timeout(wait, self.0.1.notified()).await;
         }
     }

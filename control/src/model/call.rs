@@ -115,6 +115,8 @@ pub struct Bearer {
     pub(super) offer: Option<Offer>,
     /// Present while RTCP is on and the peer is known.
     pub(crate) session: Option<Session>,
+    /// When one peer last gave way to another.
+    pub(super) moved_at: Nanos,
     pub(super) initialised: bool,
     pub(super) keepalive: Option<Box<Keepalive>>,
     pub(crate) handshake: Handshake,

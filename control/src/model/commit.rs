@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use nbgw_engine::{NetworkId, TerminationId, WorkerId};
+use nbgw_engine::{Nanos, NetworkId, TerminationId, WorkerId};
 use nbgw_wire::ids::Port;
 
 use super::call::Transport;
@@ -177,6 +177,7 @@ impl<B: Backend> Gateway<B> {
             spec,
             offer,
             session: None,
+            moved_at: Nanos(0),
             initialised: false,
             keepalive: None,
             handshake: Default::default(),
@@ -202,6 +203,9 @@ impl<B: Backend> Gateway<B> {
         let DraftBearer { mut spec, offer, .. } = new;
         spec.origin = bearer.spec.origin;
         if spec.remote != bearer.spec.remote {
+            if bearer.spec.remote.is_some() {
+                bearer.moved_at = self.backend.now();
+            }
             self.set_rtcp(bearer, false);
             self.expect_peer(bearer.binding.network, spec.remote);
         }

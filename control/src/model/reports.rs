@@ -40,18 +40,22 @@ pub(crate) struct RtcpCounts {
 impl<B: Backend> Gateway<B> {
     /// When [`Self::handle_timeout`] next has something to do.
     pub fn poll_deadline(&self) -> Option<Nanos> {
-        self.rtcp_timers
-            .first()
-            .map(|(due, _)| *due)
-            .into_iter()
-            .chain(self.liveness.deadline())
-            .min()
+        self.deadlines().into_iter().flatten().min()
     }
 
-    /// About how long so many reports take to fall due, but no more than would delay one by 2% of
-    /// its interval.
-    pub(crate) fn time_for_reports(&self, reports: u64) -> Nanos {
-        Nanos(self.rtcp_interval.0 * reports / (self.rtcp_timers.len() as u64).max(50 * reports))
+    /// Of the next report, and of the next keepalive or media timeout.
+    pub(crate) fn deadlines(&self) -> [Option<Nanos>; 2] {
+        [self.rtcp_timers.first().map(|(due, _)| *due), self.liveness.deadline()]
+    }
+
+    /// As [`Self::poll_deadline`], but late enough for about so many `reports` to fall due. That
+    /// delays none by more than 2% of its interval, or than `longest`.
+    pub(crate) fn batch_deadline(&self, reports: u64, longest: Nanos) -> Option<Nanos> {
+        let sessions = (self.rtcp_timers.len() as u64).max(50 * reports);
+        let gathered =
+            self.backend.now() + longest.min(Nanos(self.rtcp_interval.0 * reports / sessions));
+        let [report, other] = self.deadlines();
+        report.map(|due| gathered.max(due)).into_iter().chain(other).min()
     }
 
     /// Sends a bounded batch of the reports that are due: ask for the deadline again.
@@ -137,6 +141,10 @@ impl<B: Backend> Gateway<B> {
     }
 
     fn handle_compound(&mut self, bearer: &mut Bearer, arrived: Nanos, compound: &Compound<'_>) {
+        // It has waited on the worker, and is from the peer before this one.
+        if arrived < bearer.moved_at {
+            return;
+        }
         let stream = self.stream(bearer);
         let Some(session) = &mut bearer.session else { return };
         let before = session.multiplexing();

@@ -1,7 +1,7 @@
 //! TS 29.414 6.4.3 and 7.3.2.4.
 
 use nbgw_control::ErrorKind;
-use nbgw_control::model::CallId;
+use nbgw_control::model::{Backend, CallId};
 use nbgw_testkit::{hex, tshark};
 use proptest::prelude::*;
 use serde_json::{Value, json};
@@ -55,6 +55,20 @@ fn next_form(rig: &mut Rig) -> Form {
 /// The form that the trunk settles on.
 fn form(rig: &mut Rig) -> Form {
     [next_form(rig), next_form(rig), next_form(rig)][2]
+}
+
+#[test]
+fn an_offer_that_was_still_queued_when_the_peer_changed_is_not_the_new_peers() {
+    let (mut rig, call) = trunk(json!({ "mux": "compressed" }));
+    let nbgw_engine::TerminationId::Bearer(id) = rig.id(call, 0) else { panic!() };
+    let (offer, before) = (hex(&format!("{RR} {APP} c000 {PORT}")), rig.backend().now());
+    rig.wait(20);
+    rig.patch(call, json!([{ "remote": peer(4000) }])).unwrap();
+    rig.handle_rtcp(id, before, &offer);
+    assert_eq!(form(&mut rig), Plain);
+    let now = rig.backend().now();
+    rig.handle_rtcp(id, now, &offer);
+    assert_eq!(form(&mut rig), Compressed);
 }
 
 #[test]
