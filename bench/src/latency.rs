@@ -33,7 +33,8 @@ pub(crate) struct Slice {
 }
 
 impl Slice {
-    pub(crate) const SECONDS: f64 = 0.025;
+    /// Long enough for each to hold a round of the gateway's own RTCP.
+    pub(crate) const SECONDS: f64 = 0.1;
 
     /// `delays_ns` is not empty.
     pub(crate) fn of(delays_ns: &mut [u32]) -> Self {
@@ -42,14 +43,14 @@ impl Slice {
         Self { p50: f64::from(at(50)) / 1000.0, p99: f64::from(at(99)) / 1000.0 }
     }
 
-    /// The median of each percentile.
-    pub(crate) fn typical(slices: &[Self]) -> Option<Self> {
-        let median = |pick: fn(&Self) -> f64| {
+    /// The lower quartile of each percentile.
+    pub(crate) fn quiet(slices: &[Self]) -> Option<Self> {
+        let quartile = |pick: fn(&Self) -> f64| {
             let mut values: Vec<f64> = slices.iter().map(pick).collect();
             values.sort_by(f64::total_cmp);
-            values.get(values.len() / 2).copied()
+            values.get(values.len() / 4).copied()
         };
-        Some(Self { p50: median(|slice| slice.p50)?, p99: median(|slice| slice.p99)? })
+        Some(Self { p50: quartile(|slice| slice.p50)?, p99: quartile(|slice| slice.p99)? })
     }
 }
 
@@ -58,18 +59,21 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_typical_slice_shows_a_regular_delay_and_not_a_rare_stall() {
+    fn the_quiet_slice_shows_a_regular_delay_and_not_a_rare_stall() {
         let slice = |slow: u32, delay_ns| {
             let mut delays: Vec<_> =
                 (0..200).map(|n| if n < slow { delay_ns } else { 10_000 }).collect();
             Slice::of(&mut delays)
         };
         let (quiet, regular, stalled) = (slice(2, 90_000), slice(3, 90_000), slice(150, 5_000_000));
-        assert_eq!(Slice::typical(&[quiet, stalled, quiet]), Some(Slice { p50: 10.0, p99: 10.0 }));
         assert_eq!(
-            Slice::typical(&[regular, stalled, quiet]),
+            Slice::quiet(&[stalled, quiet, stalled, stalled, quiet]),
+            Some(Slice { p50: 10.0, p99: 10.0 })
+        );
+        assert_eq!(
+            Slice::quiet(&[regular, stalled, regular]),
             Some(Slice { p50: 10.0, p99: 90.0 })
         );
-        assert_eq!(Slice::typical(&[]), None);
+        assert_eq!(Slice::quiet(&[]), None);
     }
 }

@@ -21,14 +21,13 @@ const BACKLOG: Duration = Duration::from_millis(20);
 /// CPU is the best of this many runs of a second.
 const SAMPLES: usize = 3;
 const LATENCY_SECONDS: f64 = 4.0;
-/// The share of frames that lies beyond the 99th percentile.
-const TAIL: f64 = 0.01;
 const OVERLOAD: f64 = 1.25;
 /// A run of the set-up test lasts long enough for half of the target rate.
 const SLOWEST_SETUP_RATE: f64 = 2500.0;
 
 /// Time to spend on runs that say more of the hypervisor than of the subject.
-pub(super) struct Retries(pub Duration);
+#[derive(Default)]
+pub(super) struct Retries(Duration);
 
 impl Retries {
     /// Whether to repeat a run that took so long.
@@ -48,13 +47,15 @@ pub(super) struct Bench {
     pub verbose: bool,
     /// Whether the last run may have left a backlog.
     pub overloaded: bool,
-    /// The time left for repeating runs that the hypervisor spoiled.
+    /// For each measurement, and what is left of it.
+    pub retry_time: Duration,
     pub retries: Retries,
 }
 
 impl Bench {
     /// `ceiling` is the reason why the rig's `max_calls` is no higher.
     pub(super) fn capacity(&mut self, ceiling: Limit) -> Result<Capacity> {
+        self.retries = Retries(self.retry_time);
         let (scenario, most) = (self.rig.setting.scenario, self.rig.setting.max_calls);
         let (mut confirmed, mut frames_corrupt) = (None, 0);
         let (_, limit) = search(scenario.light_load, most, |calls, length| {
@@ -96,6 +97,7 @@ impl Bench {
     }
 
     pub(super) fn cost(&mut self, calls: u32) -> Result<Cost> {
+        self.retries = Retries(self.retry_time);
         // `min` makes a run that delivered nothing, and so has no ratio, the worst.
         let cost = |run: &Outcome| (run.cpu / run.packet_rate_received).min(f64::MAX);
         let plan = plan(self.trial_seconds.min(1.0), false);
@@ -108,11 +110,12 @@ impl Bench {
     }
 
     pub(super) fn delay(&mut self, calls: u32) -> Result<Delay> {
+        self.retries = Retries(self.retry_time);
         let plan = Plan { sliced: true, ..plan(self.trial_seconds.min(LATENCY_SECONDS), false) };
         // A run that lost its slowest frames must not look quick.
         let mut outcome = self.run_undisturbed(calls, plan)?;
         for _ in 1..SAMPLES {
-            if outcome.loss() > TAIL {
+            if !outcome.passed() {
                 outcome = self.run_undisturbed(calls, plan)?;
             }
         }
@@ -122,7 +125,7 @@ impl Bench {
             calls,
             cpu: outcome.cpu,
             stolen_share: outcome.stolen,
-            typical_us: Slice::typical(&outcome.slices).filter(|_| outcome.loss() <= TAIL),
+            quiet_us: Slice::quiet(&outcome.slices).filter(|_| outcome.passed()),
             latency_us: Percentiles::of(&outcome.end_to_end),
         })
     }
@@ -130,6 +133,7 @@ impl Bench {
     /// Times the set-up of `new_calls`, one request each, while `standing_calls` carry traffic.
     /// Like a trial, it has three chances to lose nothing.
     pub(super) fn setup(&mut self, standing_calls: u32, new_calls: u32) -> Result<Setup> {
+        self.retries = Retries(self.retry_time);
         let once = |bench: &mut Self| bench.setup_once(standing_calls, new_calls);
         let mut setup = self.undisturbed(once)?;
         for _ in 1..SAMPLES {

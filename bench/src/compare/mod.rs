@@ -50,8 +50,8 @@ pub(crate) struct Options {
     /// The playout delay of circuits, which must outlast this machine's stalls
     #[arg(long, value_name = "MS", default_value = "30", value_parser = cli::jitter_parser())]
     jitter_ms: u32,
-    /// For each subject and scenario, how long to go on repeating runs that the hypervisor disturbs
-    #[arg(long, value_name = "S", default_value = "120", value_parser = clap::value_parser!(u64).range(..=3600))]
+    /// For each measurement, how long to go on repeating runs that the hypervisor disturbs
+    #[arg(long, value_name = "S", default_value = "60", value_parser = clap::value_parser!(u64).range(..=3600))]
     retry_seconds: u64,
     /// The generator's core and the subjects' [default: the first and the last]
     #[arg(long, value_name = "A,B", value_delimiter = ',')]
@@ -243,8 +243,17 @@ impl<'a> Run<'a> {
         let max_calls = self.ceiling(kind, scenario).0;
         let setting = Setting { scenario, cores: self.cores, jitter_ms, busy_poll, max_calls };
         let rig = Rig::start(kind, Topology::veth(max_calls)?, setting)?;
-        let retries = Retries(Duration::from_secs(self.options.retry_seconds));
-        Ok(Bench { rig, kind, trial_seconds: seconds, verbose, overloaded: false, retries })
+        let (retry_time, retries) =
+            (Duration::from_secs(self.options.retry_seconds), Retries::default());
+        Ok(Bench {
+            rig,
+            kind,
+            trial_seconds: seconds,
+            verbose,
+            overloaded: false,
+            retry_time,
+            retries,
+        })
     }
 
     /// The most calls that can be tried, and why no more.

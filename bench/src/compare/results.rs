@@ -86,8 +86,8 @@ pub(crate) struct Delay {
     pub calls: u32,
     pub cpu: f64,
     pub stolen_share: f64,
-    /// The medians over short slices of the run. `None` if it lost over 1% of its frames.
-    pub typical_us: Option<Slice>,
+    /// Of the slices of the run that had no stall. `None` if it lost frames.
+    pub quiet_us: Option<Slice>,
     /// Of the whole run, with the machine's stalls.
     pub latency_us: Percentiles,
 }

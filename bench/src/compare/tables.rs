@@ -112,9 +112,9 @@ fn costs(title: &str, costs: &[Cost]) -> String {
 
 fn latency(delays: &[Delay]) -> String {
     let row =
-        |Delay { subject, busy_poll, calls, cpu, stolen_share, typical_us, latency_us }: &Delay| {
-            let typical = |pick: fn(Slice) -> f64| {
-                typical_us.map_or("lost frames".into(), |slice| number::micros(pick(slice)))
+        |Delay { subject, busy_poll, calls, cpu, stolen_share, quiet_us, latency_us }: &Delay| {
+            let quiet = |pick: fn(Slice) -> f64| {
+                quiet_us.map_or("lost frames".into(), |slice| number::micros(pick(slice)))
             };
             [
                 subject.label().into(),
@@ -122,8 +122,8 @@ fn latency(delays: &[Delay]) -> String {
                 number::count(*calls),
                 number::percent(*cpu),
                 format!("{:.0}%", stolen_share * 100.0),
-                typical(|slice| slice.p50),
-                typical(|slice| slice.p99),
+                quiet(|slice| slice.p50),
+                quiet(|slice| slice.p99),
                 number::micros(latency_us.p50),
                 number::micros(latency_us.p99),
             ]
@@ -134,8 +134,8 @@ fn latency(delays: &[Delay]) -> String {
         "Calls",
         "CPU",
         "Stolen",
-        "Typical p50",
-        "Typical p99",
+        "Quiet p50",
+        "Quiet p99",
         "Whole run's p50",
         "Whole run's p99",
     ];

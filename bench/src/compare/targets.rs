@@ -108,7 +108,7 @@ fn latency(results: &Comparison, name: &str, pick: fn(&Slice) -> f64) -> [Target
     let of = |subject, busy_poll| {
         let mut rows = results.latency.iter();
         let row = rows.find(|row| (row.subject, row.busy_poll) == (subject, busy_poll))?;
-        row.typical_us.as_ref().map(pick)
+        row.quiet_us.as_ref().map(pick)
     };
     let better_peer = of(Kind::Rtpengine, false).zip(of(Kind::OsmoMgw, false));
     let better_peer = better_peer.map(|(rtpengine, osmo_mgw)| rtpengine.min(osmo_mgw));
@@ -119,7 +119,7 @@ fn latency(results: &Comparison, name: &str, pick: fn(&Slice) -> f64) -> [Target
     ]
     .map(|(whose, busy_poll, theirs, most)| {
         let measured = ratio(of(Kind::NbgwXdp, busy_poll), theirs);
-        Target::new(format!("relay's typical {name} / {whose}"), measured, Bound::AtMost(most))
+        Target::new(format!("relay's quiet {name} / {whose}"), measured, Bound::AtMost(most))
     })
 }
 
