@@ -14,6 +14,8 @@ use axum::serve::{IncomingStream, Listener};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Interval, MissedTickBehavior, interval, sleep};
 
+use super::batched::Batched;
+
 pub(crate) const MAX_CONNECTIONS: usize = 128;
 
 /// How often a client that waits for a place has it looked for.
@@ -115,7 +117,7 @@ impl<L: Listener> Listener for Bounded<L> {
             self.close_overdue();
         }
         let state = Arc::new(Mutex::new(State {
-            stream: Some(Box::new(stream)),
+            stream: Some(Box::new(Batched::new(stream))),
             waker: Waker::noop().clone(),
             last_used: Instant::now(),
             asking_since: None,

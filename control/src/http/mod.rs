@@ -1,6 +1,7 @@
 //! The HTTP front end.
 
 mod address;
+mod batched;
 mod calls;
 mod capture;
 mod circuits;
