@@ -14,14 +14,15 @@ use nix::time::{ClockId, ClockNanosleepFlags, clock_nanosleep};
 
 use crate::{Waiting, now};
 
-/// With urgent work, a thread that naps wakes once in this time.
+/// With light urgent work, a thread that naps wakes once in this time.
 const WAKE_INTERVAL: Nanos = Nanos::from_micros(100);
 
 /// Paced work gets a nap this long however busy the thread is. Shorter ones would go to waking,
-/// and leave nothing to a thread that shares the core.
-const PACED_NAP: Nanos = Nanos::from_micros(200);
+/// and leave nothing to a thread that shares the core. Heavier urgent work wakes once in this time.
+const LONG_NAP: Nanos = Nanos::from_micros(200);
 
-/// The share of the time spent working, in percent, from which a thread polls.
+/// The shares of the time spent working, in percent, from which naps are long, and a thread polls.
+const LONG_NAP_LOAD: u64 = 20;
 const POLLING_LOAD: u64 = 38;
 
 /// The load is measured over this much napping, since polling makes smaller batches and more work.
@@ -80,6 +81,8 @@ impl Rate {
 struct Load {
     /// Up one for each busy window, and down four for each other one.
     score: u8,
+    /// Of the last window.
+    percent: u64,
     working: Nanos,
     window: Rate,
 }
@@ -93,10 +96,11 @@ impl Load {
         if window.elapsed < LOAD_WINDOW {
             return None;
         }
-        let busy = 100 * self.working.0 >= POLLING_LOAD * window.elapsed.0;
+        let percent = 100 * self.working.0 / window.elapsed.0;
+        let busy = percent >= POLLING_LOAD;
         let score =
             if busy { (self.score + 1).min(2 * LASTING) } else { self.score.saturating_sub(4) };
-        *self = Self { score, ..Self::default() };
+        *self = Self { score, percent, ..Self::default() };
         (busy && score >= LASTING).then_some(window)
     }
 }
@@ -183,7 +187,11 @@ impl Waiter {
 
     fn nap(&mut self, from: Nanos, work: Work) {
         let began = std::mem::replace(&mut self.woke, from);
-        let until = if work == Work::Paced { from + PACED_NAP } else { began + WAKE_INTERVAL };
+        let until = match work {
+            Work::Paced => from + LONG_NAP,
+            _ if self.load.percent >= LONG_NAP_LOAD => began + LONG_NAP,
+            _ => began + WAKE_INTERVAL,
+        };
         if until > from {
             let absolute = ClockNanosleepFlags::TIMER_ABSTIME;
             let _ = clock_nanosleep(ClockId::CLOCK_MONOTONIC, absolute, &time_spec(until));
@@ -201,7 +209,7 @@ impl Waiter {
             let _ = nix::sys::prctl::set_timerslack(1);
         }
         let span = deadline.map_or(LONGEST_SLEEP, |deadline| (deadline - now()).min(LONGEST_SLEEP));
-        let interval = if deadline.is_some() { PACED_NAP } else { WAKE_INTERVAL };
+        let interval = if deadline.is_some() { LONG_NAP } else { WAKE_INTERVAL };
         let (sources, count) = (self.sources.as_mut_ptr(), self.sources.len() as libc::nfds_t);
         // SAFETY: the pointer and count describe `self.sources`. A failure is an early wake-up.
         unsafe { libc::ppoll(sources, count, time_spec(span).as_ref(), std::ptr::null()) };
