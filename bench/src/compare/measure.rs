@@ -20,10 +20,12 @@ const PROBE_SECONDS: f64 = 0.5;
 const BACKLOG: Duration = Duration::from_millis(20);
 /// CPU is the best of this many runs of a second.
 const SAMPLES: usize = 3;
-const LATENCY_SECONDS: f64 = 4.0;
 const OVERLOAD: f64 = 1.25;
-/// A run of the set-up test lasts long enough for half of the target rate.
-const SLOWEST_SETUP_RATE: f64 = 2500.0;
+/// New calls are released after each round. Were they all to stay, their circuits would double the
+/// load that the set-up is measured beside.
+const SETUP_ROUNDS: u32 = 5;
+/// A run of the set-up test lasts long enough to set up and release so many calls a second.
+const SLOWEST_CHURN: f64 = 1700.0;
 
 /// Time to spend on runs that say more of the hypervisor than of the subject.
 #[derive(Default)]
@@ -111,7 +113,7 @@ impl Bench {
 
     pub(super) fn delay(&mut self, calls: u32) -> Result<Delay> {
         self.retries = Retries(self.retry_time);
-        let plan = Plan { sliced: true, ..plan(self.trial_seconds.min(LATENCY_SECONDS), false) };
+        let plan = Plan { sliced: true, ..plan(self.trial_seconds, false) };
         // A run that lost its slowest frames must not look quick.
         let mut outcome = self.run_undisturbed(calls, plan)?;
         for _ in 1..SAMPLES {
@@ -127,6 +129,7 @@ impl Bench {
             stolen_share: outcome.stolen,
             quiet_us: Slice::quiet(&outcome.slices).filter(|_| outcome.passed()),
             latency_us: Percentiles::of(&outcome.end_to_end),
+            slices_us: outcome.slices,
         })
     }
 
@@ -146,17 +149,21 @@ impl Bench {
 
     fn setup_once(&mut self, standing_calls: u32, new_calls: u32) -> Result<(f64, Setup)> {
         self.set_calls(standing_calls)?;
-        let calls = self.rig.describe(standing_calls..standing_calls + new_calls);
-        let Rig { generator, subject, .. } = &mut self.rig;
-        generator.serve_during(|| subject.prepare(&calls))?;
-        let seconds = (f64::from(new_calls) / SLOWEST_SETUP_RATE).max(PROBE_SECONDS);
+        let calls =
+            self.rig.describe(standing_calls..standing_calls + new_calls.div_ceil(SETUP_ROUNDS));
+        let seconds = (f64::from(new_calls) / SLOWEST_CHURN).max(PROBE_SECONDS);
         let (outcome, taken) = self.rig.trial_beside(plan(seconds, false), |subject| {
-            let start = Instant::now();
-            subject.add(&calls)?;
-            Ok(start.elapsed())
+            let mut taken = Duration::ZERO;
+            for _ in 0..SETUP_ROUNDS {
+                subject.prepare(&calls)?;
+                let start = Instant::now();
+                subject.add(&calls)?;
+                taken += start.elapsed();
+                subject.truncate(standing_calls)?;
+            }
+            Ok(taken)
         })?;
-        let Rig { generator, subject, .. } = &mut self.rig;
-        generator.serve_during(|| subject.truncate(standing_calls))?;
+        let new_calls = SETUP_ROUNDS * calls.len() as u32;
         self.overloaded = !outcome.passed();
         let setup = Setup {
             standing_calls,

@@ -90,6 +90,8 @@ pub(crate) struct Delay {
     pub quiet_us: Option<Slice>,
     /// Of the whole run, with the machine's stalls.
     pub latency_us: Percentiles,
+    /// Of one direction, and then of the other.
+    pub slices_us: Vec<Slice>,
 }
 
 /// Calls set up through the API while others carry traffic.

@@ -111,23 +111,24 @@ fn costs(title: &str, costs: &[Cost]) -> String {
 }
 
 fn latency(delays: &[Delay]) -> String {
-    let row =
-        |Delay { subject, busy_poll, calls, cpu, stolen_share, quiet_us, latency_us }: &Delay| {
-            let quiet = |pick: fn(Slice) -> f64| {
-                quiet_us.map_or("lost frames".into(), |slice| number::micros(pick(slice)))
-            };
-            [
-                subject.label().into(),
-                if *busy_poll { "busy polling" } else { "default" }.into(),
-                number::count(*calls),
-                number::percent(*cpu),
-                format!("{:.0}%", stolen_share * 100.0),
-                quiet(|slice| slice.p50),
-                quiet(|slice| slice.p99),
-                number::micros(latency_us.p50),
-                number::micros(latency_us.p99),
-            ]
+    let row = |Delay {
+                   subject, busy_poll, calls, cpu, stolen_share, quiet_us, latency_us, ..
+               }: &Delay| {
+        let quiet = |pick: fn(Slice) -> f64| {
+            quiet_us.map_or("lost frames".into(), |slice| number::micros(pick(slice)))
         };
+        [
+            subject.label().into(),
+            if *busy_poll { "busy polling" } else { "default" }.into(),
+            number::count(*calls),
+            number::percent(*cpu),
+            format!("{:.0}%", stolen_share * 100.0),
+            quiet(|slice| slice.p50),
+            quiet(|slice| slice.p99),
+            number::micros(latency_us.p50),
+            number::micros(latency_us.p99),
+        ]
+    };
     let header = [
         "Subject",
         "Waiting",

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-/// Requests in flight. They must fit the socket's buffer, as nothing is read meanwhile.
+/// Requests sent at once, with up to twice as many in flight. They must fit the socket's buffer, as nothing is read meanwhile.
 const PIPELINE: usize = 64;
 const PATIENCE: Duration = Duration::from_secs(30);
 const LONGEST_BODY: usize = 64 << 20;
@@ -59,17 +59,18 @@ impl Client {
         self.exchange(&requests, |_, _| Ok(()))
     }
 
-    /// Passes the body of each success to `accepted`, and fails after a batch with a refusal.
+    /// Passes the body of each success to `accepted`, and sends no more after a refusal.
     pub(super) fn exchange(
         &mut self,
         requests: &[Request<'_>],
         mut accepted: impl FnMut(&Request<'_>, &[u8]) -> Result<()>,
     ) -> Result<()> {
-        for batch in requests.chunks(PIPELINE) {
-            let text: String = batch.iter().map(|request| self.format(request)).collect();
-            self.connection.get_mut().write_all(text.as_bytes())?;
-            let mut refusal = None;
-            for request in batch {
+        let mut unsent = requests.chunks(PIPELINE);
+        let (mut due, mut refusal) = (self.send(unsent.next())?, None);
+        while !due.is_empty() {
+            // The gateway works on these while the answers to those are read.
+            let next = self.send(unsent.next().filter(|_| refusal.is_none()))?;
+            for request in std::mem::replace(&mut due, next) {
                 let (status, body) = self.read().context("the gateway's API did not answer")?;
                 if (200..300).contains(&status) {
                     accepted(request, &body)?;
@@ -77,11 +78,18 @@ impl Client {
                     refusal.get_or_insert((request, status, body));
                 }
             }
-            if let Some((Request { method, path, .. }, status, body)) = refusal {
-                bail!("the gateway refused {method} {path} ({status}): {}", explain(&body));
-            }
+        }
+        if let Some((Request { method, path, .. }, status, body)) = refusal {
+            bail!("the gateway refused {method} {path} ({status}): {}", explain(&body));
         }
         Ok(())
+    }
+
+    fn send<'a, 'b>(&mut self, batch: Option<&'a [Request<'b>]>) -> Result<&'a [Request<'b>]> {
+        let batch = batch.unwrap_or_default();
+        let text: String = batch.iter().map(|request| self.format(request)).collect();
+        self.connection.get_mut().write_all(text.as_bytes())?;
+        Ok(batch)
     }
 
     fn format(&self, Request { method, path, body }: &Request<'_>) -> String {
