@@ -43,12 +43,14 @@ impl Slice {
         Self { p50: f64::from(at(50)) / 1000.0, p99: f64::from(at(99)) / 1000.0 }
     }
 
-    /// The lower quartile of each percentile.
-    pub(crate) fn quiet(slices: &[Self]) -> Option<Self> {
+    /// The lower quartile of each percentile. `slices` are the `complete` share of all: the others
+    /// are of runs that lost frames, perhaps their slowest, and so count as the worst.
+    pub(crate) fn quiet(slices: &[Self], complete: f64) -> Option<Self> {
+        let rank = (slices.len() as f64 / complete / 4.0) as usize;
         let quartile = |pick: fn(&Self) -> f64| {
             let mut values: Vec<f64> = slices.iter().map(pick).collect();
             values.sort_by(f64::total_cmp);
-            values.get(values.len() / 4).copied()
+            values.get(rank).copied()
         };
         Some(Self { p50: quartile(|slice| slice.p50)?, p99: quartile(|slice| slice.p99)? })
     }
@@ -67,13 +69,15 @@ mod tests {
         };
         let (quiet, regular, stalled) = (slice(2, 90_000), slice(3, 90_000), slice(150, 5_000_000));
         assert_eq!(
-            Slice::quiet(&[stalled, quiet, stalled, stalled, quiet]),
+            Slice::quiet(&[stalled, quiet, stalled, stalled, quiet], 1.0),
             Some(Slice { p50: 10.0, p99: 10.0 })
         );
         assert_eq!(
-            Slice::quiet(&[regular, stalled, regular]),
+            Slice::quiet(&[regular, stalled, regular], 1.0),
             Some(Slice { p50: 10.0, p99: 90.0 })
         );
-        assert_eq!(Slice::quiet(&[]), None);
+        assert_eq!(Slice::quiet(&[quiet, regular, stalled], 0.5), Some(regular));
+        assert_eq!(Slice::quiet(&[quiet, quiet], 0.2), None);
+        assert_eq!(Slice::quiet(&[], 0.0), None);
     }
 }

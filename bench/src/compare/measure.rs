@@ -4,10 +4,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::results::{Capacity, Cost, Delay, Limit, Setup};
+use super::results::{Capacity, Cost, Limit, Setup};
 use super::search::{Length, Reading, search};
 use crate::host::Theft;
-use crate::latency::{Percentiles, Slice};
+use crate::latency::Percentiles;
 use crate::report::number;
 use crate::rig::Rig;
 use crate::subject::Kind;
@@ -18,9 +18,8 @@ const PATIENCE: Duration = Duration::from_millis(100);
 const PROBE_SECONDS: f64 = 0.5;
 /// A probe is too short to overflow a buffer, but a backlog shows in its median delay.
 const BACKLOG: Duration = Duration::from_millis(20);
-/// CPU is the best of this many runs of a second.
-const SAMPLES: usize = 3;
-const OVERLOAD: f64 = 1.25;
+/// The chances that the set-up has to lose no frame.
+const SETUP_CHANCES: usize = 3;
 /// New calls are released after each round. Were they all to stay, their circuits would double the
 /// load that the set-up is measured beside.
 const SETUP_ROUNDS: u32 = 5;
@@ -28,10 +27,21 @@ const SETUP_ROUNDS: u32 = 5;
 const SLOWEST_CHURN: f64 = 1700.0;
 
 /// Time to spend on runs that say more of the hypervisor than of the subject.
-#[derive(Default)]
-pub(super) struct Retries(Duration);
+struct Retries(Duration);
 
 impl Retries {
+    /// Repeats `measure`, which also gives the share of its time that was stolen, while that is
+    /// too much and there is time for it.
+    fn undisturbed<T>(&mut self, mut measure: impl FnMut() -> Result<(f64, T)>) -> Result<T> {
+        loop {
+            let start = Instant::now();
+            let (stolen, measured) = measure()?;
+            if !self.allow(stolen, start.elapsed()) {
+                return Ok(measured);
+            }
+        }
+    }
+
     /// Whether to repeat a run that took so long.
     fn allow(&mut self, stolen: f64, taken: Duration) -> bool {
         let is_allowed = stolen > Theft::SERIOUS && !self.0.is_zero();
@@ -49,15 +59,14 @@ pub(super) struct Bench {
     pub verbose: bool,
     /// Whether the last run may have left a backlog.
     pub overloaded: bool,
-    /// For each measurement, and what is left of it.
+    /// For each measurement.
     pub retry_time: Duration,
-    pub retries: Retries,
 }
 
 impl Bench {
     /// `ceiling` is the reason why the rig's `max_calls` is no higher.
     pub(super) fn capacity(&mut self, ceiling: Limit) -> Result<Capacity> {
-        self.retries = Retries(self.retry_time);
+        let mut retries = Retries(self.retry_time);
         let (scenario, most) = (self.rig.setting.scenario, self.rig.setting.max_calls);
         let (mut confirmed, mut frames_corrupt) = (None, 0);
         let (_, limit) = search(scenario.light_load, most, |calls, length| {
@@ -66,11 +75,11 @@ impl Bench {
             let is_carried = |bench: &Self, outcome: &Outcome| {
                 if is_trial { outcome.passed() } else { !bench.overloaded }
             };
-            let outcome = self.undisturbed(|bench| {
-                let outcome = bench.run(calls, plan(seconds, true))?;
+            let outcome = retries.undisturbed(|| {
+                let outcome = self.run(calls, plan(seconds, true))?;
                 frames_corrupt += outcome.frames_corrupt;
                 // What was carried in spite of the hypervisor stands.
-                Ok((if is_carried(bench, &outcome) { 0.0 } else { outcome.stolen }, outcome))
+                Ok((if is_carried(self, &outcome) { 0.0 } else { outcome.stolen }, outcome))
             })?;
             let carried = is_carried(self, &outcome);
             let reading = if carried {
@@ -93,55 +102,25 @@ impl Bench {
         })
     }
 
-    /// The cost of a packet when there is always another waiting.
-    pub(super) fn saturation(&mut self, top_load: u32) -> Result<Cost> {
-        self.cost(self.rig.setting.max_calls.min((f64::from(top_load) * OVERLOAD) as u32))
+    /// Carries `calls`, or as many as the rig can hold, for its CPU.
+    pub(super) fn cost(&mut self, calls: u32, seconds: f64) -> Result<Cost> {
+        let calls = calls.min(self.rig.setting.max_calls);
+        self.run_undisturbed(calls, plan(seconds, false)).map(|outcome| self.cost_of(&outcome))
     }
 
-    pub(super) fn cost(&mut self, calls: u32) -> Result<Cost> {
-        self.retries = Retries(self.retry_time);
-        // `min` makes a run that delivered nothing, and so has no ratio, the worst.
-        let cost = |run: &Outcome| (run.cpu / run.packet_rate_received).min(f64::MAX);
-        let plan = plan(self.trial_seconds.min(1.0), false);
-        let mut best = self.run_undisturbed(calls, plan)?;
-        for _ in 1..SAMPLES {
-            let next = self.run_undisturbed(calls, plan)?;
-            best = std::cmp::min_by(best, next, |a, b| cost(a).total_cmp(&cost(b)));
-        }
-        Ok(self.cost_of(&best))
-    }
-
-    pub(super) fn delay(&mut self, calls: u32) -> Result<Delay> {
-        self.retries = Retries(self.retry_time);
-        let plan = Plan { sliced: true, ..plan(self.trial_seconds, false) };
-        // A run that lost its slowest frames must not look quick.
-        let mut outcome = self.run_undisturbed(calls, plan)?;
-        for _ in 1..SAMPLES {
-            if !outcome.passed() {
-                outcome = self.run_undisturbed(calls, plan)?;
-            }
-        }
-        Ok(Delay {
-            subject: self.kind,
-            busy_poll: self.rig.setting.busy_poll,
-            calls,
-            cpu: outcome.cpu,
-            stolen_share: outcome.stolen,
-            quiet_us: Slice::quiet(&outcome.slices).filter(|_| outcome.passed()),
-            latency_us: Percentiles::of(&outcome.end_to_end),
-            slices_us: outcome.slices,
-        })
+    pub(super) fn delay(&mut self, calls: u32, seconds: f64) -> Result<Outcome> {
+        self.run_undisturbed(calls, Plan { sliced: true, ..plan(seconds, false) })
     }
 
     /// Times the set-up of `new_calls`, one request each, while `standing_calls` carry traffic.
     /// Like a trial, it has three chances to lose nothing.
     pub(super) fn setup(&mut self, standing_calls: u32, new_calls: u32) -> Result<Setup> {
-        self.retries = Retries(self.retry_time);
-        let once = |bench: &mut Self| bench.setup_once(standing_calls, new_calls);
-        let mut setup = self.undisturbed(once)?;
-        for _ in 1..SAMPLES {
+        let mut retries = Retries(self.retry_time);
+        let mut once = || retries.undisturbed(|| self.setup_once(standing_calls, new_calls));
+        let mut setup = once()?;
+        for _ in 1..SETUP_CHANCES {
             if setup.frames_lost > 0 {
-                setup = self.undisturbed(once)?;
+                setup = once()?;
             }
         }
         Ok(setup)
@@ -174,23 +153,9 @@ impl Bench {
         Ok((outcome.stolen, setup))
     }
 
-    /// Repeats `measure`, which also gives the share of its time that was stolen, while that is
-    /// too much and there is time for it.
-    fn undisturbed<T>(
-        &mut self,
-        mut measure: impl FnMut(&mut Self) -> Result<(f64, T)>,
-    ) -> Result<T> {
-        loop {
-            let start = Instant::now();
-            let (stolen, measured) = measure(self)?;
-            if !self.retries.allow(stolen, start.elapsed()) {
-                return Ok(measured);
-            }
-        }
-    }
-
     fn run_undisturbed(&mut self, calls: u32, plan: Plan) -> Result<Outcome> {
-        self.undisturbed(|bench| bench.run(calls, plan).map(|outcome| (outcome.stolen, outcome)))
+        Retries(self.retry_time)
+            .undisturbed(|| self.run(calls, plan).map(|outcome| (outcome.stolen, outcome)))
     }
 
     fn run(&mut self, calls: u32, plan: Plan) -> Result<Outcome> {

@@ -7,15 +7,17 @@ mod results;
 mod search;
 mod tables;
 mod targets;
+mod turns;
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
-use self::measure::{Bench, Retries};
+use self::measure::Bench;
 use self::results::{Comparison, LIKE_FOR_LIKE, Limit, Version};
 pub(crate) use self::tables::table;
+use self::turns::{Contender, Round};
 use crate::cli;
 use crate::engine::{EngineCosts, MANY};
 use crate::host::{self, Cores, Machine, Theft};
@@ -25,7 +27,6 @@ use crate::scenario::{self, RELAY, Scenario, TRUNK};
 use crate::subject::Kind;
 use crate::topology::{self, MAX_CALLS, Topology};
 
-/// Each comes after those whose top load it is also measured at.
 const SUBJECTS: [Kind; 5] =
     [Kind::Rtpengine, Kind::OsmoMgw, Kind::NbgwUdp, Kind::NbgwXdp, Kind::Echo];
 const STANDING_CALLS: u32 = 10_000;
@@ -86,6 +87,9 @@ pub(crate) fn run(options: &Options) -> Result<bool> {
     let mut run = Run::new(options)?;
     let theft = Theft::watch(run.cores);
     run.measure_all()?;
+    if !options.capacity_only {
+        run.take_turns();
+    }
     // Next in time to the echo, which is its yardstick.
     if run.results.packet_cost_ns(Kind::Echo).is_some() && options.max_calls as usize >= MANY[1] {
         run.results.engine = Some(EngineCosts::measure_apart()?);
@@ -172,7 +176,6 @@ impl<'a> Run<'a> {
         true
     }
 
-    /// One subject's breakdown leaves the rest of a long run standing.
     fn attempt(&mut self, kind: Kind, scenario: &'static Scenario) {
         let start = Instant::now();
         eprintln!("{}, {}", kind.label(), scenario.name);
@@ -181,11 +184,14 @@ impl<'a> Run<'a> {
                 let seconds = start.elapsed().as_secs();
                 eprintln!("  {} calls, found in {seconds} s", number::count(calls));
             }
-            Err(error) => {
-                self.failed = true;
-                self.note(format!("{}, {}: {error:#}", kind.label(), scenario.name));
-            }
+            Err(error) => self.note_breakdown(kind, scenario, &error),
         }
+    }
+
+    /// One subject's breakdown leaves the rest of a long run standing.
+    fn note_breakdown(&mut self, kind: Kind, scenario: &Scenario, error: &anyhow::Error) {
+        self.failed = true;
+        self.note(format!("{}, {}: {error:#}", kind.label(), scenario.name));
     }
 
     fn note(&mut self, problem: String) {
@@ -206,36 +212,32 @@ impl<'a> Run<'a> {
                 scenario.name
             ));
         }
-        if self.options.capacity_only {
-            return Ok(calls);
-        }
-        if scenario.name == RELAY.name {
-            self.measure_relay(bench, calls)?;
-        } else if (scenario.name, kind) == (TRUNK.name, Kind::NbgwXdp) {
+        if !self.options.capacity_only && (scenario.name, kind) == (TRUNK.name, Kind::NbgwXdp) {
             let standing = STANDING_CALLS.min(self.options.max_calls / 2);
             self.results.setup = Some(bench.setup(standing, standing)?);
         }
         Ok(calls)
     }
 
-    fn measure_relay(&mut self, mut bench: Bench, top_load: u32) -> Result<()> {
-        let (kind, results) = (bench.kind, &mut self.results);
-        // The echo is nbgw's yardstick, so it gets nbgw's load.
-        let nbgw_load = results.calls(&RELAY, Kind::NbgwXdp).filter(|_| kind == Kind::Echo);
-        let half_load = nbgw_load.unwrap_or(top_load) / 2;
-        results.latency.push(bench.delay(half_load)?);
-        if let Some(calls) =
-            results.calls(&RELAY, Kind::Rtpengine).filter(|_| kind != Kind::OsmoMgw)
-        {
-            results.at_rtpengine_load.push(bench.cost(calls)?);
+    fn take_turns(&mut self) {
+        let (mut contenders, rounds) =
+            (Contender::all(&self.results), Round::all(self.options.seconds));
+        let count = rounds.len() as u32;
+        if !contenders.is_empty() {
+            eprintln!("Latency and CPU of {}, in turns", RELAY.name);
         }
-        results.saturation.push(bench.saturation(top_load)?);
-        drop(bench);
-        if !kind.uses_sockets() {
-            let delay = self.start(kind, &RELAY, true)?.delay(half_load)?;
-            self.results.latency.push(delay);
+        for round in rounds {
+            contenders.retain_mut(|contender| {
+                let taken = self.start(contender.kind, &RELAY, contender.busy_poll).and_then(
+                    |mut bench| {
+                        bench.retry_time /= count;
+                        contender.take_turn(&mut bench, round)
+                    },
+                );
+                taken.map_err(|error| self.note_breakdown(contender.kind, &RELAY, &error)).is_ok()
+            });
         }
-        Ok(())
+        contenders.into_iter().for_each(|contender| contender.report(&mut self.results));
     }
 
     fn start(&self, kind: Kind, scenario: &'static Scenario, busy_poll: bool) -> Result<Bench> {
@@ -243,17 +245,8 @@ impl<'a> Run<'a> {
         let max_calls = self.ceiling(kind, scenario).0;
         let setting = Setting { scenario, cores: self.cores, jitter_ms, busy_poll, max_calls };
         let rig = Rig::start(kind, Topology::veth(max_calls)?, setting)?;
-        let (retry_time, retries) =
-            (Duration::from_secs(self.options.retry_seconds), Retries::default());
-        Ok(Bench {
-            rig,
-            kind,
-            trial_seconds: seconds,
-            verbose,
-            overloaded: false,
-            retry_time,
-            retries,
-        })
+        let retry_time = Duration::from_secs(self.options.retry_seconds);
+        Ok(Bench { rig, kind, trial_seconds: seconds, verbose, overloaded: false, retry_time })
     }
 
     /// The most calls that can be tried, and why no more.

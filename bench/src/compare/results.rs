@@ -86,11 +86,11 @@ pub(crate) struct Delay {
     pub calls: u32,
     pub cpu: f64,
     pub stolen_share: f64,
-    /// Of the slices of the run that had no stall. `None` if it lost frames.
+    /// Of the slices of the run that had no stall. `None` if most of it lost frames.
     pub quiet_us: Option<Slice>,
     /// Of the whole run, with the machine's stalls.
     pub latency_us: Percentiles,
-    /// Of one direction, and then of the other.
+    /// Of each turn that lost no frame: one direction, and then the other.
     pub slices_us: Vec<Slice>,
 }
 
