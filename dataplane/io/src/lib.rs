@@ -14,6 +14,7 @@ mod handle;
 mod hops;
 mod interface;
 mod latency;
+mod load;
 mod mailbox;
 mod pulse;
 mod records;

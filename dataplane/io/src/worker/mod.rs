@@ -37,7 +37,7 @@ const COLLECTOR_INTERVAL: Nanos = Nanos::from_micros(250);
 
 const HOUSEKEEPING_INTERVAL: Nanos = Nanos::from_millis(20);
 
-/// The longest that a busy worker keeps RTCP from control.
+/// A busy worker tells control of RTCP at its first housekeeping after this time.
 const ANNOUNCEMENT_INTERVAL: Nanos = Nanos::from_millis(100);
 
 /// Turns in which a stopping worker sends what is left, even if packets keep coming.
