@@ -1,5 +1,7 @@
 //! The cores and limits of this machine.
 
+use std::fs::File;
+use std::io::Write;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
@@ -61,6 +63,13 @@ impl Theft {
         let most = (now.seconds[0] - self.seconds[0]).max(now.seconds[1] - self.seconds[1]);
         (most / (now.start - self.start).as_secs_f64()).min(1.0)
     }
+}
+
+/// Until the file is closed, an idle core spins in the kernel, which is no process's CPU time. A
+/// core that halts is slow to wake, and a hypervisor gives it to another guest for milliseconds.
+pub(crate) fn keep_cores_awake() -> std::io::Result<File> {
+    let mut request = File::options().write(true).open("/dev/cpu_dma_latency")?;
+    request.write_all(&0_i32.to_ne_bytes()).map(|()| request)
 }
 
 /// Binds this thread, and the threads and processes that it starts from now on, to one core.

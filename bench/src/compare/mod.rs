@@ -23,12 +23,12 @@ use crate::engine::{EngineCosts, MANY};
 use crate::host::{self, Cores, Machine, Theft};
 use crate::report::{self, OutputFile, number};
 use crate::rig::{Rig, Setting};
-use crate::scenario::{self, RELAY, Scenario, TRUNK};
+use crate::scenario::{self, CSD, RELAY, Scenario, TRUNK};
 use crate::subject::Kind;
 use crate::topology::{self, MAX_CALLS, Topology};
 
 const SUBJECTS: [Kind; 5] =
-    [Kind::Rtpengine, Kind::OsmoMgw, Kind::NbgwUdp, Kind::NbgwXdp, Kind::Echo];
+    [Kind::OsmoMgw, Kind::NbgwUdp, Kind::Rtpengine, Kind::NbgwXdp, Kind::Echo];
 const STANDING_CALLS: u32 = 10_000;
 /// Files that a subject may need beside those of its calls.
 const SPARE_FILES: u64 = 300;
@@ -85,6 +85,10 @@ pub(crate) fn run(options: &Options) -> Result<bool> {
     ensure!(topology::have_privilege(), "compare needs root, for namespaces and XDP: use sudo");
     let plot = options.plot.as_deref().map(OutputFile::check).transpose()?;
     let mut run = Run::new(options)?;
+    let awake = host::keep_cores_awake();
+    if let Err(error) = &awake {
+        run.note(format!("Idle cores may halt, since /dev/cpu_dma_latency refuses: {error}."));
+    }
     let theft = Theft::watch(run.cores);
     run.measure_all()?;
     if !options.capacity_only {
@@ -113,6 +117,13 @@ pub(crate) fn run(options: &Options) -> Result<bool> {
         plot.write(&plot::render(&results))?;
     }
     Ok(!failed)
+}
+
+/// Figures that make a ratio are next in time, and `relay`'s are next to the turns that use them.
+fn in_order_of_measuring() -> impl Iterator<Item = &'static Scenario> {
+    const LAST: [&Scenario; 3] = [&CSD, &TRUNK, &RELAY];
+    let is_early = |scenario: &&Scenario| LAST.iter().all(|last| last.name != scenario.name);
+    scenario::ALL.iter().copied().filter(is_early).chain(LAST)
 }
 
 impl<'a> Run<'a> {
@@ -146,21 +157,25 @@ impl<'a> Run<'a> {
 
     fn measure_all(&mut self) -> Result<()> {
         let Options { subjects, scenarios, .. } = self.options;
-        let mut is_idle = true;
-        for kind in
-            SUBJECTS.into_iter().filter(|kind| subjects.is_empty() || subjects.contains(kind))
-        {
-            let is_chosen = |scenario: &&Scenario| {
+        let mut runs = Vec::new();
+        for scenario in in_order_of_measuring() {
+            let is_chosen = |kind: &Kind| {
                 (scenarios.is_empty() || scenarios.iter().any(|one| one.name == scenario.name))
-                    && (kind.is_nbgw() || scenario.peers.contains(&kind))
+                    && (subjects.is_empty() || subjects.contains(kind))
+                    && (kind.is_nbgw() || scenario.peers.contains(kind))
             };
-            let chosen: Vec<_> = scenario::ALL.iter().copied().filter(is_chosen).collect();
-            is_idle &= chosen.is_empty();
-            if !chosen.is_empty() && self.is_installed(kind) {
-                chosen.into_iter().for_each(|scenario| self.attempt(kind, scenario));
+            runs.extend(SUBJECTS.into_iter().filter(is_chosen).map(|kind| (kind, scenario)));
+        }
+        ensure!(
+            !runs.is_empty(),
+            "none of these --subjects carries these --scenarios: all carry `relay`"
+        );
+        for kind in SUBJECTS {
+            if runs.iter().any(|run| run.0 == kind) && !self.is_installed(kind) {
+                runs.retain(|run| run.0 != kind);
             }
         }
-        ensure!(!is_idle, "none of these --subjects carries these --scenarios: all carry `relay`");
+        runs.into_iter().for_each(|(kind, scenario)| self.attempt(kind, scenario));
         Ok(())
     }
 
