@@ -15,6 +15,10 @@ fn wire(criterion: &mut Criterion) {
             b.iter(|| up::payload_crc(black_box(&payload)))
         });
     }
+    let (entries, mut crcs) = ([[0xa7; 52]; 28], [0; 28]);
+    criterion.bench_function("frame_crcs/28", |b| {
+        b.iter(|| up::frame_crcs(black_box(&entries), black_box(&mut crcs)))
+    });
     let multiplex = [&[0x80, 1, 47, 0, 2][..], &[0; 47]].concat().repeat(28);
     criterion.bench_function("demultiplex/28", |b| {
         b.iter(|| Entries(black_box(&multiplex)).flatten().count())

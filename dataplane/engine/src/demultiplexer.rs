@@ -160,12 +160,17 @@ impl Switch {
         // Where the short way keeps failing, it is tried ever less often.
         let mut patience = 1;
         while !rest.is_empty() {
-            let steady = self.receive_runs(blocks, rest.as_chunks().0, &from, cx);
             // An entry of another length is of a call that has no run, and such calls come together.
-            let is_other = rest
-                .get(steady * ENTRY_OCTETS + 2)
-                .is_some_and(|length| mux::HEADER_OCTETS + usize::from(*length) != ENTRY_OCTETS);
-            patience = match (steady, is_other) {
+            let is_other = |at: usize| {
+                let length = rest.get(at * ENTRY_OCTETS + 2);
+                length
+                    .is_some_and(|length| mux::HEADER_OCTETS + usize::from(*length) != ENTRY_OCTETS)
+            };
+            let steady = match is_other(0) {
+                true => 0,
+                false => self.receive_runs(blocks, rest.as_chunks().0, &from, cx),
+            };
+            patience = match (steady, is_other(steady)) {
                 (0, true) => OTHERS_AT_ONCE,
                 (0, false) => 4 * patience,
                 _ => 1,

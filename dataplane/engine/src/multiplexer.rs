@@ -38,6 +38,20 @@ struct Group {
     destination: Destination,
 }
 
+impl Group {
+    #[inline(always)]
+    fn has_room(&self, length: usize) -> bool {
+        self.next + length <= self.limit
+    }
+
+    #[inline(always)]
+    fn add(&mut self, entries: usize, length: usize, plain_octets: usize) {
+        self.next += entries * length;
+        self.pdus += entries as u32;
+        self.plain_octets += (entries * plain_octets) as u32;
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Multiplexer {
     /// Grows within its capacity, as peers appear.
@@ -100,18 +114,37 @@ impl Context<'_> {
     ) {
         let at = usize::from(id.0);
         let mut group = &mut self.multiplexer.groups[at];
-        if group.next + length > group.limit {
+        if !group.has_room(length) {
             self.open_multiplex(id);
             group = &mut self.multiplexer.groups[at];
         }
         let entry = &mut self.multiplexer.buffer[group.next..group.next + length];
-        group.next += length;
-        group.pdus += 1;
-        group.plain_octets += plain_octets as u32;
+        group.add(1, length, plain_octets);
         // With no room for another of its kind, waiting would gain nothing.
-        let full = group.next + length > group.limit;
+        let full = !group.has_room(length);
         write(entry);
         if full {
+            self.flush_multiplex(id);
+        }
+    }
+
+    /// As [`Self::multiplex`], for entries of one size: `write` gets the room for one or more, and
+    /// says how many it has filled.
+    #[inline(always)]
+    pub(crate) fn multiplex_several<const LENGTH: usize>(
+        &mut self,
+        id: GroupId,
+        plain_octets: usize,
+        write: impl FnOnce(&mut [[u8; LENGTH]]) -> usize,
+    ) {
+        let at = usize::from(id.0);
+        if !self.multiplexer.groups[at].has_room(LENGTH) {
+            self.open_multiplex(id);
+        }
+        let group = &mut self.multiplexer.groups[at];
+        let count = write(self.multiplexer.buffer[group.next..group.limit].as_chunks_mut().0);
+        group.add(count, LENGTH, plain_octets);
+        if !group.has_room(LENGTH) {
             self.flush_multiplex(id);
         }
     }

@@ -9,9 +9,9 @@
 use std::num::NonZeroU32;
 
 use nbgw_wire::ids::MuxId;
-use nbgw_wire::interleave::BLOCK_OCTETS;
+use nbgw_wire::interleave::{BLOCK_OCTETS, MAX_CHANNELS};
 use nbgw_wire::mux::{self, Form};
-use nbgw_wire::up::{self, FrameCrc};
+use nbgw_wire::{rtp, up};
 
 use crate::bearer::BearerCell;
 use crate::circuit::{Block, Circuit, Tap};
@@ -26,10 +26,14 @@ use crate::{BearerId, TerminationId, WorkerId};
 
 pub(crate) const PDU_OCTETS: usize = up::HEADER_OCTETS + BLOCK_OCTETS;
 pub(crate) const ENTRY_OCTETS: usize = mux::HEADER_OCTETS + Form::Bicc.octets() + PDU_OCTETS;
+/// The same PDU as an RTP packet of its own.
+pub(crate) const PLAIN_OCTETS: usize = rtp::HEADER_OCTETS + PDU_OCTETS;
 /// The Nb timestamp's step: 5 ms at 16 kHz.
 pub(crate) const FRAME_TICKS: u32 = 80;
 /// Beyond this many peer addresses, a worker forgets one, and its runs start over.
 const MAX_PEERS: usize = 256;
+/// More than a multiplex of 1,500 octets holds.
+const ENTRIES_AT_ONCE: usize = 32;
 
 /// Multiplex Header, compressed header, UP header and SDU, at 0, 5, 8 and 12.
 pub(crate) type Entry = [u8; ENTRY_OCTETS];
@@ -99,6 +103,17 @@ pub(crate) struct Ahead<'a> {
     pub taps: &'a [Tap],
 }
 
+impl Ahead<'_> {
+    /// Fetches the share of the frame at `rank`. Gives the index of the next circuit's bearer there.
+    #[inline(always)]
+    pub(crate) fn fetch(&self, rank: usize, cells: &[BearerCell]) -> Option<usize> {
+        self.media.iter().for_each(|media| media.plus(rank * BLOCK_OCTETS).fetch());
+        let index = self.taps.get(rank)?.route.bearer_index();
+        BearerCell::outgoing_line(cells, index).fetch();
+        Some(index)
+    }
+}
+
 impl Switch {
     /// Takes the entries at the front of `entries` that continue runs, and returns how many.
     #[inline(never)]
@@ -118,31 +133,25 @@ impl Switch {
         let index = |entry: &Entry| {
             usize::from(u16::from_be_bytes(*field::<0, 2>(entry))).wrapping_sub(first)
         };
-        FrameCrc::with(
-            #[inline(always)]
-            move |crc| {
-                for entry in entries {
-                    Hint::element(cells, index(entry)).fetch();
-                }
-                for (count, entry) in entries.iter().enumerate() {
-                    let taken = cells.get(index(entry)).is_some_and(
-                        #[inline(always)]
-                        |cell| {
-                            let taken = cell.predicts(entry, tag, clock, crc)
-                                && pass_on(cell, entry, all_cells, circuits, clock, cx);
-                            if taken {
-                                cell.advance_incoming(clock);
-                            }
-                            taken
-                        },
-                    );
-                    if !taken {
-                        return count;
+        let (mut crcs, mut count) = ([0; ENTRIES_AT_ONCE], 0);
+        for entries in entries.chunks(ENTRIES_AT_ONCE) {
+            // The cells arrive while the CRCs are worked out.
+            entries.iter().for_each(|entry| Hint::element(cells, index(entry)).fetch());
+            up::frame_crcs(entries, &mut crcs);
+            for (entry, crc) in entries.iter().zip(&crcs) {
+                match cells.get(index(entry)) {
+                    Some(cell)
+                        if cell.predicts(entry, tag, clock, *crc)
+                            && pass_on(cell, entry, all_cells, circuits, clock, cx) =>
+                    {
+                        cell.advance_incoming(clock)
                     }
+                    _ => return count,
                 }
-                entries.len()
-            },
-        )
+                count += 1;
+            }
+        }
+        count
     }
 
     /// Starts a run from the entry that bearer `id` has just received, if the next can be foreseen.
@@ -182,32 +191,44 @@ impl Switch {
         cx: &mut Context<'_>,
     ) {
         let (cells, time) = (cx.directory.bearer_cells(), number.wrapping_mul(BLOCK_OCTETS as u32));
-        FrameCrc::with(
-            #[inline(always)]
-            move |crc| {
-                for (rank, (tap, sdu)) in taps.iter().zip(block).enumerate() {
-                    ahead.media.iter().for_each(|media| media.plus(rank * BLOCK_OCTETS).fetch());
-                    if let Some(next) = ahead.taps.get(rank) {
-                        BearerCell::outgoing_line(cells, next.route.bearer_index()).fetch();
-                    }
-                    match cells.get(tap.route.bearer_index()) {
-                        Some(cell) if cell.follows(tap.source, time) => {
-                            cell.send(sdu, crc.of(sdu), cx)
-                        }
-                        _ if tap.route == Route::NOWHERE => {}
-                        _ => {
-                            let latest = Latest {
-                                source: tap.source,
-                                time,
-                                sequence: number as u16,
-                                law: tap.law,
-                            };
-                            self.forward_outside_run(from(rank), tap.route, latest, sdu, cx);
-                        }
-                    }
+        let (mut crcs, clock) = ([0; MAX_CHANNELS], cx.clock as u32);
+        let taps = &taps[..taps.len().min(MAX_CHANNELS)];
+        up::frame_crcs(&block[..taps.len()], &mut crcs);
+        let run_of = |tap: &Tap| {
+            cells.get(tap.route.bearer_index()).filter(|cell| cell.follows(tap.source, time))
+        };
+        let mut rank = 0;
+        while let Some(tap) = taps.get(rank) {
+            let Some(group) = run_of(tap).map(BearerCell::group) else {
+                ahead.fetch(rank, cells);
+                if tap.route != Route::NOWHERE {
+                    let latest =
+                        Latest { source: tap.source, time, sequence: number as u16, law: tap.law };
+                    self.forward_outside_run(from(rank), tap.route, latest, &block[rank], cx);
                 }
-            },
-        );
+                rank += 1;
+                continue;
+            };
+            // Neighbouring timeslots mostly go to one peer, whose multiplex is then found once.
+            cx.multiplex_several(
+                group,
+                PLAIN_OCTETS,
+                #[inline(always)]
+                |entries| {
+                    let first = rank;
+                    for (entry, at) in entries.iter_mut().zip(first..taps.len()) {
+                        let Some(cell) = run_of(&taps[at]).filter(|cell| cell.group() == group)
+                        else {
+                            break;
+                        };
+                        ahead.fetch(at, cells);
+                        cell.emit(&block[at], crcs[at], clock, entry);
+                        rank = at + 1;
+                    }
+                    rank - first
+                },
+            );
+        }
     }
 
     #[inline(never)]

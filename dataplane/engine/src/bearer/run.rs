@@ -1,8 +1,7 @@
 //! A bearer's runs, one in each direction: how they start, go on and end. See [`crate::steady`].
 
 use nbgw_wire::interleave::BLOCK_OCTETS;
-use nbgw_wire::rtp;
-use nbgw_wire::up::{self, FrameCrc};
+use nbgw_wire::up;
 
 use super::Bearer;
 use super::cell::BearerCell;
@@ -16,7 +15,8 @@ use crate::prefetch::Hint;
 use crate::route::Sinks;
 use crate::stats::{Cell8, Cell16, Cell32, Cell64};
 use crate::steady::{
-    ENTRY_OCTETS, Entry, FRAME_TICKS, Latest, PDU_OCTETS, PeerTag, Sdu, entry_header, field,
+    ENTRY_OCTETS, Entry, FRAME_TICKS, Latest, PDU_OCTETS, PLAIN_OCTETS, PeerTag, Sdu, entry_header,
+    field,
 };
 
 const FRAME: u32 = BLOCK_OCTETS as u32;
@@ -65,9 +65,15 @@ fn key(source: SourceId, time: u32) -> u64 {
 
 impl BearerCell {
     /// Whether `entry` is the very one that was to come next: PDU type 0, a good frame, the same
-    /// RFCI, and both CRCs right.
+    /// RFCI, and both CRCs right. `payload_crc` is what its SDU comes to.
     #[inline(always)]
-    pub(crate) fn predicts(&self, entry: &Entry, peer: PeerTag, clock: u32, crc: FrameCrc) -> bool {
+    pub(crate) fn predicts(
+        &self,
+        entry: &Entry,
+        peer: PeerTag,
+        clock: u32,
+        payload_crc: u16,
+    ) -> bool {
         let run = &self.incoming;
         let [sn, first, second] = [entry[5], entry[8], entry[9]];
         run.peer.get() == peer.0.get()
@@ -79,8 +85,7 @@ impl BearerCell {
             && first < 0x10
             && second == run.place.rfci.get()
             && u16::from_be_bytes(*field::<10, 2>(entry))
-                == u16::from(up::header_crc([first, second])) << 10
-                    | crc.of(field::<12, BLOCK_OCTETS>(entry))
+                == u16::from(up::header_crc([first, second])) << 10 | payload_crc
     }
 
     #[inline(always)]
@@ -101,34 +106,45 @@ impl BearerCell {
         self.outgoing.key.get() == key(source, time)
     }
 
-    /// Multiplexes the frame that [`Self::follows`]. Only ten bits of `payload_crc` are read.
+    /// Where the outgoing run's entries go.
+    #[inline(always)]
+    pub(crate) fn group(&self) -> GroupId {
+        GroupId(self.outgoing.group.get())
+    }
+
+    /// Multiplexes the frame that [`Self::follows`].
     #[inline(always)]
     pub(crate) fn send(&self, sdu: &Sdu, payload_crc: u16, cx: &mut Context<'_>) {
+        let clock = cx.clock as u32;
+        cx.multiplex(
+            self.group(),
+            ENTRY_OCTETS,
+            PLAIN_OCTETS,
+            #[inline(always)]
+            |entry| self.emit(sdu, payload_crc, clock, entry.try_into().expect("as asked for")),
+        );
+    }
+
+    /// Makes an entry of the frame that [`Self::follows`]. Only ten bits of `payload_crc` are read.
+    #[inline(always)]
+    pub(crate) fn emit(&self, sdu: &Sdu, payload_crc: u16, clock: u32, entry: &mut Entry) {
         let run = &self.outgoing;
         let (sequence, timestamp) =
             (run.next_sequence.get(), self.last_sent_timestamp.get().wrapping_add(FRAME_TICKS));
         run.key.add(u64::from(FRAME) << 32);
         run.next_sequence.set(sequence.wrapping_add(1));
         self.last_sent_timestamp.set(timestamp);
-        self.last_sent_clock.set(cx.clock as u32);
+        self.last_sent_clock.set(clock);
         self.count_sent(PDU_OCTETS);
         let control =
             [(sequence as u8).wrapping_add(run.frame_number_offset.get()) & 0x0f, run.rfci.get()];
         let checksums = u16::from(up::header_crc(control)) << 10 | payload_crc & 0x3ff;
-        cx.multiplex(
-            GroupId(run.group.get()),
-            ENTRY_OCTETS,
-            rtp::HEADER_OCTETS + PDU_OCTETS,
-            #[inline(always)]
-            |entry| {
-                entry[..8].copy_from_slice(&run.header.get().to_ne_bytes());
-                entry[5] = sequence as u8;
-                entry[6..8].copy_from_slice(&(timestamp as u16).to_be_bytes());
-                entry[8..10].copy_from_slice(&control);
-                entry[10..12].copy_from_slice(&checksums.to_be_bytes());
-                entry[12..].copy_from_slice(sdu);
-            },
-        );
+        entry[..8].copy_from_slice(&run.header.get().to_ne_bytes());
+        entry[5] = sequence as u8;
+        entry[6..8].copy_from_slice(&(timestamp as u16).to_be_bytes());
+        entry[8..10].copy_from_slice(&control);
+        entry[10..12].copy_from_slice(&checksums.to_be_bytes());
+        entry[12..].copy_from_slice(sdu);
     }
 
     /// The cache line of the outgoing run of `cells[index]`, if there is such a cell.

@@ -4,7 +4,7 @@ mod crc;
 mod initialisation;
 mod rate_control;
 
-pub use crc::{FrameCrc, header_crc, payload_crc};
+pub use crc::{frame_crcs, header_crc, payload_crc};
 pub use initialisation::{Initialisation, Rfc, RfcSet};
 pub use rate_control::Barred;
 

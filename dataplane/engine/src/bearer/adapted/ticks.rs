@@ -7,7 +7,7 @@ use std::num::NonZeroU8;
 use nbgw_wire::interleave::{BLOCK_OCTETS, MAX_CHANNELS};
 
 use super::{Adapted, CLEAR};
-use crate::bearer::{Bearer, BearerCell};
+use crate::bearer::Bearer;
 use crate::circuit::Tap;
 use crate::context::Context;
 use crate::data::Block;
@@ -103,9 +103,7 @@ impl Switch {
             });
             later(FETCH_AHEAD).inspect(|bearer| bearer.prefetch_adaptor());
             later(FETCH_AHEAD / 2).inspect(|bearer| bearer.prefetch_sdus());
-            ahead.media.iter().for_each(|media| media.plus(rank * BLOCK_OCTETS).fetch());
-            if let Some(next) = ahead.taps.get(rank).map(|tap| tap.route.bearer_index()) {
-                BearerCell::outgoing_line(cells, next).fetch();
+            if let Some(next) = ahead.fetch(rank, cells) {
                 (0..2).for_each(|line| Hint::element(&self.bearers, next).plus(64 * line).fetch());
             }
             self.feed_adaptor(BearerId(at), &taps[rank], &blocks[rank], number, cx);
