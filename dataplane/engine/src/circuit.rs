@@ -51,11 +51,20 @@ impl Tap {
         Self { route: Route::NOWHERE, source: SourceId::NONE, law: Law::Clear };
 }
 
+/// Has more spare values than any other field, so that an `Option<Circuit>` is told from `None`
+/// by the cache line that a run reads anyway.
+#[derive(Debug)]
+#[repr(u32)]
+enum Open {
+    Yes,
+}
+
 /// A worker keeps its circuits side by side, on as few pages as can be, so what no run reads is
 /// boxed.
 #[derive(Debug)]
 #[repr(C, align(64))]
 pub(crate) struct Circuit {
+    open: Open,
     playout: Playout,
     /// By timeslot number.
     channels: Box<[Channel; MAX_CHANNELS]>,
@@ -80,6 +89,7 @@ impl Circuit {
         let period_samples =
             (spec.packet_period().samples() as u32).max(1).next_multiple_of(TILE_FRAMES as u32);
         Self {
+            open: Open::Yes,
             playout: Playout::new(
                 spec.timeslots.count(),
                 period_samples,

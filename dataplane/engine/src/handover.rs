@@ -6,7 +6,7 @@ use nbgw_wire::mux::Entry;
 use nbgw_wire::up::Fqc;
 
 use crate::frame::{Content, Frame, SourceId};
-use crate::peer::Peer;
+use crate::peer::{Ip, Peer};
 use crate::{Inbound, NetworkId, Output, TerminationId, WorkerId};
 
 const DATAGRAM: u8 = 0;
@@ -25,9 +25,11 @@ impl<'a> Record<'a> {
         if take(&mut rest)? == [DATAGRAM] {
             let network = NetworkId(u8::from_ne_bytes(take(&mut rest)?));
             let local_port = Port(u16::from_ne_bytes(take(&mut rest)?));
-            let remote =
-                Peer { ip: take(&mut rest)?, port: Port(u16::from_ne_bytes(take(&mut rest)?)) }
-                    .address();
+            let remote = Peer {
+                ip: Ip(u128::from_ne_bytes(take(&mut rest)?)),
+                port: Port(u16::from_ne_bytes(take(&mut rest)?)),
+            }
+            .address();
             return Some(Self::Datagram(Inbound { network, local_port, remote, payload: rest }));
         }
         let sink = TerminationId::unpack(u32::from_ne_bytes(take(&mut rest)?));
@@ -145,7 +147,7 @@ impl Courier {
         self.write_header(&[
             &[DATAGRAM, datagram.network.0],
             &datagram.local_port.0.to_ne_bytes(),
-            &ip,
+            &ip.0.to_ne_bytes(),
             &port.0.to_ne_bytes(),
         ]);
     }

@@ -1,14 +1,22 @@
 //! A far end's address, in a form that is small and quick to compare.
 
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use nbgw_wire::ids::Port;
+
+/// An IPv4 address is mapped into IPv6. It is a number, and not octets, because a word that is
+/// read back from smaller stores waits for every store before them, cache misses included.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C, packed(2))]
+pub(crate) struct Ip(pub u128);
+
+/// The bits above an IPv4 address (RFC 4291 2.5.5.2).
+const MAPPED: u128 = 0xffff;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
 pub(crate) struct Peer {
-    /// An IPv4 address is mapped into IPv6.
-    pub ip: [u8; 16],
+    pub ip: Ip,
     /// Zero while the peer is not known.
     pub port: Port,
 }
@@ -26,17 +34,34 @@ impl Peer {
 
     #[inline]
     pub(crate) fn address(&self) -> SocketAddr {
-        SocketAddr::new(Ipv6Addr::from(self.ip).to_canonical(), self.port.0)
+        match { self.ip.0 } {
+            bits if bits >> 32 == MAPPED => (Ipv4Addr::from_bits(bits as u32), self.port.0).into(),
+            bits => (Ipv6Addr::from_bits(bits), self.port.0).into(),
+        }
     }
 }
 
 impl From<SocketAddr> for Peer {
     #[inline]
     fn from(address: SocketAddr) -> Self {
-        let ip = match address.ip() {
-            IpAddr::V4(ip) => ip.to_ipv6_mapped(),
-            IpAddr::V6(ip) => ip,
+        let bits = match &address {
+            SocketAddr::V4(address) => MAPPED << 32 | u128::from(address.ip().to_bits()),
+            SocketAddr::V6(address) => address.ip().to_bits(),
         };
-        Self { ip: ip.octets(), port: Port(address.port()) }
+        Self { ip: Ip(bits), port: Port(address.port()) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mapped_address_is_its_ipv4_one_and_any_other_is_itself() {
+        let peer = |text: &str| Peer::from(text.parse::<SocketAddr>().unwrap());
+        assert_eq!(peer("[::ffff:192.0.2.1]:4000"), peer("192.0.2.1:4000"));
+        for text in ["192.0.2.1:4000", "[::c000:201]:2", "[2001:db8::ffff:c000:201]:65535"] {
+            assert_eq!(peer(text).address().to_string(), text);
+        }
     }
 }

@@ -85,7 +85,7 @@ pub(crate) struct RunPlace {
     pub rfci: Cell8,
 }
 
-/// What a run reads is in the first cache line.
+/// What a run reads, and what finds the head, is in a circuit's first cache line.
 #[derive(Debug)]
 #[repr(C)]
 pub(crate) struct Playout {
@@ -99,14 +99,14 @@ pub(crate) struct Playout {
     /// The margins that call for no slip.
     least_margin: i32,
     margin_span: u32,
-    blocks: u32,
-    /// The block being played, and the samples already taken from it.
-    head: u32,
-    taken: u32,
     /// The position of the next sample to be played.
     position: u32,
     /// The position that is due when the clock reads zero.
     epoch: u32,
+    blocks: u32,
+    /// The block being played, and the samples already taken from it.
+    head: u32,
+    taken: u32,
     /// The margin that a new stream starts with, and its start's alignment.
     target: u32,
     grain: u32,

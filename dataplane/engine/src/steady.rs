@@ -18,7 +18,7 @@ use crate::circuit::{Block, Circuit, Tap};
 use crate::context::Context;
 use crate::directory::Blocks;
 use crate::frame::{Content, Frame, Law, SourceId};
-use crate::peer::Peer;
+use crate::peer::{Ip, Peer};
 use crate::prefetch::Hint;
 use crate::route::{Route, Sinks};
 use crate::switch::Switch;
@@ -59,7 +59,7 @@ pub(crate) struct PeerTag(pub NonZeroU32);
 #[derive(Debug)]
 pub(crate) struct PeerTags {
     /// Grows within its capacity.
-    known: Vec<([u8; 16], PeerTag)>,
+    known: Vec<(Ip, PeerTag)>,
     worker: WorkerId,
     issued: u32,
 }
