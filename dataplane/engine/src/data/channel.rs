@@ -7,6 +7,7 @@ use nbgw_wire::csd::{Aligner, RlpSdu, Service, Slot, UserRate, i460};
 use super::buffer::SduBuffer;
 use super::supervision::Supervision;
 use super::{Block, FILL, Found, Rates};
+use crate::DropReason;
 
 #[derive(Clone, Copy, Debug)]
 enum Coding {
@@ -218,7 +219,7 @@ struct Assembly {
     backward: RateCode,
     /// The third octets of a pair of frames that would change nothing here but the SDU.
     expected: [u8; 2],
-    /// The third octet of the last first frame.
+    /// The third octet of the last first frame, unless a frame was replaced since.
     first: u8,
     filled: u8,
     sdu: [u8; Service::MAX_SDU_OCTETS],
@@ -250,6 +251,10 @@ impl Assembly {
                     // Twice in a row, so that one bit error starts no Rate Control.
                     rates.backward = channels.unwrap_or(rates.backward);
                 }
+                // One half is fill and the other is not, so an RLP frame is lost.
+                if second && self.first != UNEXPECTED && self.valid == m2 {
+                    found(Err(DropReason::DataMalformed));
+                }
                 self.valid = !m2 && (self.valid || !second);
             }
             _ => self.valid |= !m2 && !second,
@@ -262,6 +267,7 @@ impl Assembly {
     #[cold]
     fn replace(&mut self, rates: &Rates, found: &mut Found<'_>) {
         self.count_fault(found);
+        self.first = UNEXPECTED;
         self.valid &= matches!(self.layout.coding, Coding::Transparent(_));
         self.take_share(&FILL, rates, found);
     }
@@ -302,6 +308,28 @@ mod tests {
     use nbgw_wire::csd::RlpRate;
 
     use super::*;
+
+    #[test]
+    fn a_pair_whose_halves_disagree_on_m2_is_counted_once() {
+        let service = Service::NonTransparent(RlpRate::new(57_600).unwrap());
+        let mut deframer = Deframer::new(Layout::new(service, &RateCodes::default()));
+        let (data, fill, missing) = (Some(false), Some(true), None);
+        let pairs =
+            [[data, data], [data, fill], [fill, data], [fill, fill], [missing, data], [data, data]];
+        let found = pairs.map(|pair| {
+            let (mut found, mut rates) = (Vec::new(), Rates { forward: 4, backward: 4 });
+            for (m1, m2) in [false, true].into_iter().zip(pair) {
+                let frame = m2.map_or([0xff; _], |m2| {
+                    let control = Control { rate: RateCode::K57_6, c5: true, m1, m2 };
+                    atrau::Frame { control, data: [0x5a; _] }.emit()
+                });
+                deframer.push(&frame, &mut rates, &mut |sdu| found.push(sdu.map(drop)));
+            }
+            found
+        });
+        let (sdu, fault) = (&[Ok(())][..], &[Err(DropReason::DataMalformed)][..]);
+        assert_eq!(found, [sdu, fault, fault, &[], fault, sdu]);
+    }
 
     #[test]
     fn the_short_way_finds_what_the_general_one_does() {
