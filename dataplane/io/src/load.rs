@@ -9,6 +9,9 @@ use nbgw_engine::Nanos;
 const STARTS_POLLING: u64 = 36;
 const KEEPS_POLLING: u64 = 32;
 
+/// A window with less lies between bursts, which are no lasting load.
+const BURSTS_APART: u64 = 10;
+
 /// The load is judged once in this time. A stall, however long, is one window.
 const WINDOW: Nanos = Nanos::from_millis(1);
 
@@ -23,7 +26,7 @@ const WINDOWS_TO_A_SAMPLE: u16 = 2000;
 #[derive(Default)]
 pub(crate) struct Load {
     is_high: bool,
-    /// Up one for each busy window, and down one for each other.
+    /// Goes up with busy windows, and down with the others.
     score: u8,
     /// Of the last window.
     percent: u64,
@@ -70,8 +73,11 @@ impl Load {
             self.packet_cost = Nanos((3 * self.packet_cost.0 + cost) / 4);
         }
         self.percent = 100 * working.0 / elapsed.0;
-        let is_busy = self.percent >= if self.is_high { KEEPS_POLLING } else { STARTS_POLLING };
-        self.score = self.score.saturating_add_signed(if is_busy { 1 } else { -1 }).min(LASTING);
+        self.score = match (self.is_high, self.percent) {
+            (true, KEEPS_POLLING..) | (false, STARTS_POLLING..) => LASTING.min(self.score + 1),
+            (false, ..BURSTS_APART) => self.score / 2,
+            _ => self.score.saturating_sub(1),
+        };
         self.is_high = if self.is_high { self.score > 0 } else { self.score == LASTING };
         self.windows_to_poll = match self.is_high {
             true => self.windows_to_poll.checked_sub(1).unwrap_or(WINDOWS_TO_A_SAMPLE - 1),
@@ -112,6 +118,15 @@ mod tests {
         assert!((2000..10_000).contains(&polled(&mut load, 20_000, 140, 2000)));
         polled(&mut load, 100, 140, 5000);
         assert_eq!(polled(&mut load, 20_000, 140, 1000), 64);
+    }
+
+    #[test]
+    fn bursts_with_sleep_between_them_are_no_lasting_load() {
+        let mut load = Load::default();
+        for _ in 0..500 {
+            assert_eq!(polled(&mut load, 15, 400, 2000), 0);
+            load.add(0, Nanos(0), Nanos::from_millis(5));
+        }
     }
 
     #[test]
