@@ -84,6 +84,8 @@ pub(crate) struct Circuit {
     pub sinks: Box<[Box<[TerminationId]>; MAX_CHANNELS]>,
 }
 
+const _: () = assert!(std::mem::offset_of!(Circuit, playout) + Playout::HOT_OCTETS <= 64);
+
 impl Circuit {
     pub(crate) fn new(id: CircuitId, spec: &CircuitSpec) -> Self {
         let period_samples =

@@ -34,9 +34,11 @@ impl Peer {
 
     #[inline]
     pub(crate) fn address(&self) -> SocketAddr {
-        match { self.ip.0 } {
-            bits if bits >> 32 == MAPPED => (Ipv4Addr::from_bits(bits as u32), self.port.0).into(),
-            bits => (Ipv6Addr::from_bits(bits), self.port.0).into(),
+        let Ip(bits) = self.ip;
+        if bits >> 32 == MAPPED {
+            (Ipv4Addr::from_bits(bits as u32), self.port.0).into()
+        } else {
+            (Ipv6Addr::from_bits(bits), self.port.0).into()
         }
     }
 }

@@ -85,7 +85,6 @@ pub(crate) struct RunPlace {
     pub rfci: Cell8,
 }
 
-/// What a run reads, and what finds the head, is in a circuit's first cache line.
 #[derive(Debug)]
 #[repr(C)]
 pub(crate) struct Playout {
@@ -116,6 +115,9 @@ pub(crate) struct Playout {
 }
 
 impl Playout {
+    /// The octets from its start that a run reads, or that find the head.
+    pub(crate) const HOT_OCTETS: usize = std::mem::offset_of!(Self, taken);
+
     /// A ring that is played `packet` samples at a time, and fed 5 ms frames until told otherwise.
     pub(crate) fn new(channels: usize, packet: u32, jitter: Nanos, fill: u8) -> Self {
         let jitter = jitter.samples() as u32;

@@ -121,16 +121,16 @@ mod tests {
             let records: Vec<[u8; OCTETS]> =
                 (0..count).map(|_| std::array::from_fn(|_| random.u8(..))).collect();
             let expected: Vec<_> = records.iter().map(|it| portable(&it[OCTETS - 40..])).collect();
-            let variants: &[fn(&[[u8; OCTETS]], &mut [u16]) -> bool] = &[
-                |records, crcs| (frame_crcs(records, crcs), true).1,
-                #[cfg(target_arch = "x86_64")]
-                clmul::frame_crcs,
-                #[cfg(target_arch = "x86_64")]
-                clmul::frame_crcs_by_fours,
-            ];
-            for variant in variants {
-                let mut crcs = vec![u16::MAX; count];
-                assert!(!variant(&records, &mut crcs) || crcs == expected, "{count} of {OCTETS}");
+            let mut crcs = vec![u16::MAX; count];
+            frame_crcs(&records, &mut crcs);
+            assert_eq!(crcs, expected);
+            #[cfg(target_arch = "x86_64")]
+            if is_x86_feature_detected!("avx") && is_x86_feature_detected!("pclmulqdq") {
+                crcs.fill(u16::MAX);
+                assert!(clmul::frame_crcs(&records, &mut crcs) && crcs == expected);
+                let can =
+                    is_x86_feature_detected!("avx512bw") && is_x86_feature_detected!("vpclmulqdq");
+                assert_eq!(clmul::frame_crcs_by_fours(&records, &mut crcs), can && count >= 4);
             }
         }
         let mut random = fastrand::Rng::with_seed(2);
