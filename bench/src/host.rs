@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::Write;
+use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
@@ -77,6 +78,24 @@ pub(crate) fn pin(core: usize) -> Result<()> {
     let mut set = CpuSet::new();
     set.set(core)?;
     sched_setaffinity(THIS_THREAD, &set).with_context(|| format!("cannot run on core {core}"))
+}
+
+/// Does `job` while so many threads spin on `core`, so that one generator can outrun what runs there.
+pub(crate) fn beside_rivals<T>(core: usize, rivals: u8, job: impl FnOnce() -> T) -> T {
+    std::thread::scope(|scope| {
+        // The rivals end when this does, also by a panic.
+        let running = Arc::new(());
+        for running in (0..rivals).map(|_| Arc::downgrade(&running)) {
+            scope.spawn(move || {
+                pin(core).map(|()| {
+                    while running.strong_count() > 0 {
+                        std::hint::spin_loop()
+                    }
+                })
+            });
+        }
+        job()
+    })
 }
 
 /// Raises the limit on open files as far as it goes, for subjects too, and gives it.

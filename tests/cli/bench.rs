@@ -250,11 +250,14 @@ fn every_subject_is_compared() {
     );
     assert_eq!([rows("saturation").len(), rows("latency").len()], [5, 7]);
     // The others need further scenarios, or more calls.
-    let judged = rows("targets").iter().filter(|target| target["met"].is_boolean());
-    assert_eq!(judged.count(), 12, "{results:#}");
+    let is_of_saturation = |target: &Value| target["what"].as_str().unwrap().contains("saturation");
+    let judged =
+        rows("targets").iter().filter(|it| it["met"].is_boolean() && !is_of_saturation(it));
+    assert_eq!(judged.count(), 13, "{results:#}");
     let gain = |key: &str| results["gain"][key].as_f64().unwrap();
     assert!((gain("from_xdp") * gain("from_multiplexing") - gain("total")).abs() < 1e-9);
     assert!(errors(&output).contains("the peers cannot multiplex"));
+    assert!(errors(&output).contains("I/O x multiplexing"));
     let plot = std::fs::read_to_string(folder.path().join("plot.svg")).unwrap();
     assert_eq!(plot.matches(r#"height="16""#).count(), 7);
 }

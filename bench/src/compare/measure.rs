@@ -6,10 +6,10 @@ use anyhow::Result;
 
 use super::results::{Capacity, Cost, Limit, Setup};
 use super::search::{Length, Reading, search};
-use crate::host::Theft;
+use crate::host::{self, Theft};
 use crate::latency::Percentiles;
 use crate::report::number;
-use crate::rig::Rig;
+use crate::rig::{Rig, Setting};
 use crate::subject::Kind;
 use crate::trial::{Outcome, Plan};
 
@@ -18,8 +18,8 @@ const PATIENCE: Duration = Duration::from_millis(100);
 const PROBE_SECONDS: f64 = 0.5;
 /// A probe is too short to overflow a buffer, but a backlog shows in its median delay.
 const BACKLOG: Duration = Duration::from_millis(20);
-/// The chances that the set-up has to lose no frame.
-const SETUP_CHANCES: usize = 3;
+/// The chances that a run for latency or set-up has to lose no frame.
+const CHANCES: u32 = 3;
 /// New calls are released after each round. Were they all to stay, their circuits would double the
 /// load that the set-up is measured beside.
 const SETUP_ROUNDS: u32 = 5;
@@ -38,6 +38,22 @@ impl Retries {
             let (stolen, measured) = measure()?;
             if !self.allow(stolen, start.elapsed()) {
                 return Ok(measured);
+            }
+        }
+    }
+
+    /// As a trial has, an undisturbed run has its chances to pass. Also gives how many failed.
+    fn lossless<T>(
+        &mut self,
+        mut measure: impl FnMut() -> Result<(f64, T)>,
+        passed: impl Fn(&T) -> bool,
+    ) -> Result<(T, u32)> {
+        let mut failures = 0;
+        loop {
+            let measured = self.undisturbed(&mut measure)?;
+            failures += u32::from(!passed(&measured));
+            if passed(&measured) || failures == CHANCES {
+                return Ok((measured, failures));
             }
         }
     }
@@ -61,6 +77,8 @@ pub(super) struct Bench {
     pub overloaded: bool,
     /// For each measurement.
     pub retry_time: Duration,
+    /// In any run so far, overloaded ones too.
+    pub frames_corrupt: u64,
 }
 
 impl Bench {
@@ -68,7 +86,7 @@ impl Bench {
     pub(super) fn capacity(&mut self, ceiling: Limit) -> Result<Capacity> {
         let mut retries = Retries(self.retry_time);
         let (scenario, most) = (self.rig.setting.scenario, self.rig.setting.max_calls);
-        let (mut confirmed, mut frames_corrupt) = (None, 0);
+        let mut confirmed = None;
         let (_, limit) = search(scenario.light_load, most, |calls, length| {
             let is_trial = length == Length::Trial;
             let seconds = self.trial_seconds.min(if is_trial { f64::MAX } else { PROBE_SECONDS });
@@ -77,7 +95,6 @@ impl Bench {
             };
             let outcome = retries.undisturbed(|| {
                 let outcome = self.run(calls, plan(seconds, true))?;
-                frames_corrupt += outcome.frames_corrupt;
                 // What was carried in spite of the hypervisor stands.
                 Ok((if is_carried(self, &outcome) { 0.0 } else { outcome.stolen }, outcome))
             })?;
@@ -98,32 +115,39 @@ impl Bench {
             cost: self.cost_of(&outcome),
             frames_sent: outcome.frames_sent,
             frames_lost: outcome.frames_lost,
-            frames_corrupt,
+            frames_corrupt: self.frames_corrupt,
         })
     }
 
-    /// Carries `calls`, or as many as the rig can hold, for its CPU.
-    pub(super) fn cost(&mut self, calls: u32, seconds: f64) -> Result<Cost> {
-        let calls = calls.min(self.rig.setting.max_calls);
-        self.run_undisturbed(calls, plan(seconds, false)).map(|outcome| self.cost_of(&outcome))
+    /// Sets `calls` up, and leaves them without media for a while.
+    pub(super) fn stand(&mut self, calls: u32, time: Duration) -> Result<()> {
+        self.set_calls(calls.max(1))?;
+        self.rig.generator.serve_during(|| std::thread::sleep(time));
+        Ok(())
     }
 
-    pub(super) fn delay(&mut self, calls: u32, seconds: f64) -> Result<Outcome> {
-        self.run_undisturbed(calls, Plan { sliced: true, ..plan(seconds, false) })
+    /// Carries `calls`, or as many as the rig can hold, beside so many rivals for the core.
+    pub(super) fn cost(&mut self, calls: u32, seconds: f64, rivals: u8) -> Result<Cost> {
+        let Setting { max_calls, cores, .. } = self.rig.setting;
+        let mut retries = Retries(self.retry_time);
+        let outcome = host::beside_rivals(cores.subject, rivals, || {
+            retries
+                .undisturbed(|| self.run_noting_theft(calls.min(max_calls), plan(seconds, false)))
+        });
+        Ok(self.cost_of(&outcome?))
+    }
+
+    /// Also gives how many runs lost frames.
+    pub(super) fn delay(&mut self, calls: u32, seconds: f64) -> Result<(Outcome, u32)> {
+        let plan = Plan { sliced: true, ..plan(seconds, false) };
+        Retries(self.retry_time).lossless(|| self.run_noting_theft(calls, plan), Outcome::passed)
     }
 
     /// Times the set-up of `new_calls`, one request each, while `standing_calls` carry traffic.
-    /// Like a trial, it has three chances to lose nothing.
     pub(super) fn setup(&mut self, standing_calls: u32, new_calls: u32) -> Result<Setup> {
         let mut retries = Retries(self.retry_time);
-        let mut once = || retries.undisturbed(|| self.setup_once(standing_calls, new_calls));
-        let mut setup = once()?;
-        for _ in 1..SETUP_CHANCES {
-            if setup.frames_lost > 0 {
-                setup = once()?;
-            }
-        }
-        Ok(setup)
+        let once = || self.setup_once(standing_calls, new_calls);
+        Ok(retries.lossless(once, |setup| setup.frames_lost == 0)?.0)
     }
 
     fn setup_once(&mut self, standing_calls: u32, new_calls: u32) -> Result<(f64, Setup)> {
@@ -153,14 +177,14 @@ impl Bench {
         Ok((outcome.stolen, setup))
     }
 
-    fn run_undisturbed(&mut self, calls: u32, plan: Plan) -> Result<Outcome> {
-        Retries(self.retry_time)
-            .undisturbed(|| self.run(calls, plan).map(|outcome| (outcome.stolen, outcome)))
+    fn run_noting_theft(&mut self, calls: u32, plan: Plan) -> Result<(f64, Outcome)> {
+        self.run(calls, plan).map(|outcome| (outcome.stolen, outcome))
     }
 
     fn run(&mut self, calls: u32, plan: Plan) -> Result<Outcome> {
         self.set_calls(calls.max(1))?;
         let outcome = self.rig.trial(plan, |_| {})?;
+        self.frames_corrupt += outcome.frames_corrupt;
         let median = Duration::from_nanos(outcome.end_to_end.value_at_quantile(0.5));
         self.overloaded = !outcome.passed() || median > self.rig.playout() + BACKLOG;
         if self.verbose {
@@ -187,6 +211,7 @@ impl Bench {
             cpu: outcome.cpu,
             packets_per_second: outcome.packet_rate_received,
             cpu_ns_per_packet: outcome.cpu * 1e9 / outcome.packet_rate_received,
+            delivered_share: outcome.packet_rate_received / outcome.packet_rate_sent,
             stolen_share: outcome.stolen,
         }
     }
@@ -224,6 +249,19 @@ fn describe(calls: u32, outcome: &Outcome) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_run_has_three_chances_and_its_failures_are_counted() {
+        let lossless = |losses: [u8; 4]| {
+            let mut losses = losses.into_iter();
+            let run = || Ok((0.0, losses.next().unwrap()));
+            Retries(Duration::ZERO).lossless(run, |lost| *lost == 0).unwrap()
+        };
+        assert_eq!(
+            [[0, 1, 1, 1], [5, 0, 1, 1], [5, 6, 7, 0]].map(lossless),
+            [(0, 0), (0, 1), (7, 3)]
+        );
+    }
 
     #[test]
     fn only_disturbed_runs_are_repeated_and_only_for_so_long() {

@@ -17,7 +17,7 @@ use anyhow::{Result, ensure};
 use self::measure::Bench;
 use self::results::{Comparison, LIKE_FOR_LIKE, Limit, Version};
 pub(crate) use self::tables::table;
-use self::turns::{Contender, Round};
+use self::turns::Contender;
 use crate::cli;
 use crate::engine::{EngineCosts, MANY};
 use crate::host::{self, Cores, Machine, Theft};
@@ -86,17 +86,19 @@ pub(crate) fn run(options: &Options) -> Result<bool> {
     let plot = options.plot.as_deref().map(OutputFile::check).transpose()?;
     let mut run = Run::new(options)?;
     let awake = host::keep_cores_awake();
-    if let Err(error) = &awake {
-        run.note(format!("Idle cores may halt, since /dev/cpu_dma_latency refuses: {error}."));
-    }
+    run.results.cores_kept_awake = awake.is_ok();
     let theft = Theft::watch(run.cores);
     run.measure_all()?;
     if !options.capacity_only {
         run.take_turns();
     }
     // Next in time to the echo, which is its yardstick.
-    if run.results.packet_cost_ns(Kind::Echo).is_some() && options.max_calls as usize >= MANY[1] {
-        run.results.engine = Some(EngineCosts::measure_apart()?);
+    let has_echo = run.results.saturation.iter().any(|cost| cost.subject == Kind::Echo);
+    if has_echo && options.max_calls as usize >= MANY[1] {
+        match EngineCosts::measure_apart() {
+            Ok(costs) => run.results.engine = Some(costs),
+            Err(error) => run.fail(format!("The engine alone: {error:#}")),
+        }
     }
     run.results.stolen_share = theft.share();
     if run.results.stolen_share > Theft::SERIOUS {
@@ -119,7 +121,7 @@ pub(crate) fn run(options: &Options) -> Result<bool> {
     Ok(!failed)
 }
 
-/// Figures that make a ratio are next in time, and `relay`'s are next to the turns that use them.
+/// Scenarios that make a ratio follow one another, and `relay` is next to the turns at its loads.
 fn in_order_of_measuring() -> impl Iterator<Item = &'static Scenario> {
     const LAST: [&Scenario; 3] = [&CSD, &TRUNK, &RELAY];
     let is_early = |scenario: &&Scenario| LAST.iter().all(|last| last.name != scenario.name);
@@ -133,6 +135,7 @@ impl<'a> Run<'a> {
             trial_seconds: options.seconds,
             jitter_ms: options.jitter_ms,
             stolen_share: 0.0,
+            cores_kept_awake: false,
             note: LIKE_FOR_LIKE,
             subjects: Vec::new(),
             capacity: Vec::new(),
@@ -194,65 +197,67 @@ impl<'a> Run<'a> {
     fn attempt(&mut self, kind: Kind, scenario: &'static Scenario) {
         let start = Instant::now();
         eprintln!("{}, {}", kind.label(), scenario.name);
-        match self.measure(kind, scenario) {
-            Ok(calls) => {
-                let seconds = start.elapsed().as_secs();
-                eprintln!("  {} calls, found in {seconds} s", number::count(calls));
+        self.with_bench(kind, scenario, false, |run, bench| {
+            let capacity = bench.capacity(run.ceiling(kind, scenario).1)?;
+            let (calls, seconds) = (number::count(capacity.cost.calls), start.elapsed().as_secs());
+            eprintln!("  {calls} calls, found in {seconds} s");
+            run.results.capacity.push(capacity);
+            if !run.options.capacity_only && (scenario.name, kind) == (TRUNK.name, Kind::NbgwXdp) {
+                let standing = STANDING_CALLS.min(run.options.max_calls / 2);
+                run.results.setup = Some(bench.setup(standing, standing)?);
             }
-            Err(error) => self.note_breakdown(kind, scenario, &error),
+            Ok(())
+        });
+    }
+
+    fn take_turns(&mut self) {
+        let mut contenders = Contender::all(&SUBJECTS, |kind| self.results.calls(&RELAY, kind));
+        let (rounds, seconds) = turns::rounds(self.options.seconds);
+        if contenders.is_empty() {
+            return;
         }
+        for round in 1..=rounds {
+            eprintln!("Latency and CPU of {}, round {round} of {rounds}", RELAY.name);
+            for contender in &mut contenders {
+                self.with_bench(contender.kind, &RELAY, contender.busy_poll, |_, bench| {
+                    bench.retry_time /= rounds;
+                    contender.take_turn(bench, seconds)
+                });
+            }
+        }
+        contenders.into_iter().for_each(|contender| contender.report(&mut self.results));
     }
 
     /// One subject's breakdown leaves the rest of a long run standing.
-    fn note_breakdown(&mut self, kind: Kind, scenario: &Scenario, error: &anyhow::Error) {
+    fn with_bench(
+        &mut self,
+        kind: Kind,
+        scenario: &'static Scenario,
+        busy_poll: bool,
+        measure: impl FnOnce(&mut Self, &mut Bench) -> Result<()>,
+    ) {
+        let what = format!("{}, {}", kind.label(), scenario.name);
+        let measured = self.start(kind, scenario, busy_poll).and_then(|mut bench| {
+            let measured = measure(self, &mut bench);
+            if bench.frames_corrupt > 0 {
+                self.failed |= kind.is_nbgw();
+                self.note(format!("{what}: {} frames were corrupt.", bench.frames_corrupt));
+            }
+            measured
+        });
+        if let Err(error) = measured {
+            self.fail(format!("{what}: {error:#}"));
+        }
+    }
+
+    fn fail(&mut self, problem: String) {
         self.failed = true;
-        self.note(format!("{}, {}: {error:#}", kind.label(), scenario.name));
+        self.note(problem);
     }
 
     fn note(&mut self, problem: String) {
         eprintln!("{problem}");
         self.results.problems.push(problem);
-    }
-
-    fn measure(&mut self, kind: Kind, scenario: &'static Scenario) -> Result<u32> {
-        let mut bench = self.start(kind, scenario, false)?;
-        let capacity = bench.capacity(self.ceiling(kind, scenario).1)?;
-        let (calls, corrupt) = (capacity.cost.calls, capacity.frames_corrupt);
-        self.results.capacity.push(capacity);
-        if corrupt > 0 {
-            self.failed |= kind.is_nbgw();
-            self.note(format!(
-                "{}, {}: {corrupt} frames were corrupt.",
-                kind.label(),
-                scenario.name
-            ));
-        }
-        if !self.options.capacity_only && (scenario.name, kind) == (TRUNK.name, Kind::NbgwXdp) {
-            let standing = STANDING_CALLS.min(self.options.max_calls / 2);
-            self.results.setup = Some(bench.setup(standing, standing)?);
-        }
-        Ok(calls)
-    }
-
-    fn take_turns(&mut self) {
-        let (mut contenders, rounds) =
-            (Contender::all(&self.results), Round::all(self.options.seconds));
-        let count = rounds.len() as u32;
-        if !contenders.is_empty() {
-            eprintln!("Latency and CPU of {}, in turns", RELAY.name);
-        }
-        for round in rounds {
-            contenders.retain_mut(|contender| {
-                let taken = self.start(contender.kind, &RELAY, contender.busy_poll).and_then(
-                    |mut bench| {
-                        bench.retry_time /= count;
-                        contender.take_turn(&mut bench, round)
-                    },
-                );
-                taken.map_err(|error| self.note_breakdown(contender.kind, &RELAY, &error)).is_ok()
-            });
-        }
-        contenders.into_iter().for_each(|contender| contender.report(&mut self.results));
     }
 
     fn start(&self, kind: Kind, scenario: &'static Scenario, busy_poll: bool) -> Result<Bench> {
@@ -261,7 +266,15 @@ impl<'a> Run<'a> {
         let setting = Setting { scenario, cores: self.cores, jitter_ms, busy_poll, max_calls };
         let rig = Rig::start(kind, Topology::veth(max_calls)?, setting)?;
         let retry_time = Duration::from_secs(self.options.retry_seconds);
-        Ok(Bench { rig, kind, trial_seconds: seconds, verbose, overloaded: false, retry_time })
+        Ok(Bench {
+            rig,
+            kind,
+            trial_seconds: seconds,
+            verbose,
+            overloaded: false,
+            retry_time,
+            frames_corrupt: 0,
+        })
     }
 
     /// The most calls that can be tried, and why no more.

@@ -12,6 +12,9 @@ use crate::subject::Kind;
 pub(super) const LIKE_FOR_LIKE: &str =
     "Only the scenarios without multiplexing are like for like: the peers cannot multiplex.";
 
+/// A subject that delivers less than this share always has another packet waiting.
+const SATURATED: f64 = 0.95;
+
 #[derive(Debug, Serialize)]
 pub(crate) struct Comparison {
     pub machine: Machine,
@@ -19,6 +22,7 @@ pub(crate) struct Comparison {
     pub jitter_ms: u32,
     /// The share of a core's time that the hypervisor kept.
     pub stolen_share: f64,
+    pub cores_kept_awake: bool,
     pub note: &'static str,
     pub subjects: Vec<Version>,
     pub capacity: Vec<Capacity>,
@@ -75,6 +79,8 @@ pub(crate) struct Cost {
     /// That came out of the subject.
     pub packets_per_second: f64,
     pub cpu_ns_per_packet: f64,
+    /// Packets out for each packet in.
+    pub delivered_share: f64,
     /// Of the run, by the hypervisor.
     pub stolen_share: f64,
 }
@@ -86,7 +92,8 @@ pub(crate) struct Delay {
     pub calls: u32,
     pub cpu: f64,
     pub stolen_share: f64,
-    /// Of the slices of the run that had no stall. `None` if most of it lost frames.
+    pub runs_with_loss: u32,
+    /// Of the slices that had no stall. `None` if three quarters of the turns lost frames.
     pub quiet_us: Option<Slice>,
     /// Of the whole run, with the machine's stalls.
     pub latency_us: Percentiles,
@@ -125,9 +132,11 @@ impl Comparison {
         Some(self.capacity(scenario, subject)?.cost.calls).filter(|calls| *calls > 0)
     }
 
-    /// CPU for each packet of `relay` at saturation.
+    /// CPU for each packet of `relay` at saturation. `None` for a subject that kept up, since one
+    /// that polls would then have its waiting counted.
     pub(crate) fn packet_cost_ns(&self, subject: Kind) -> Option<f64> {
-        Some(self.saturation.iter().find(|cost| cost.subject == subject)?.cpu_ns_per_packet)
+        let cost = self.saturation.iter().find(|cost| cost.subject == subject)?;
+        (cost.delivered_share < SATURATED).then_some(cost.cpu_ns_per_packet)
     }
 
     /// A subject's calls as a multiple of rtpengine's: in the same scenario if rtpengine can carry

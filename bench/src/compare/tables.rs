@@ -5,7 +5,7 @@ use super::targets::{Bound, Target};
 use crate::engine::EngineCosts;
 use crate::latency::Slice;
 use crate::report::number;
-use crate::scenario::{self, RELAY, TRUNK};
+use crate::scenario::{self, RELAY};
 use crate::subject::Kind;
 
 /// The order in which subjects are shown.
@@ -16,7 +16,7 @@ pub(super) fn render(results: &Comparison) -> String {
     let sections = [
         setting(results),
         capacity(results),
-        results.gain.map(|split| gain(results, split)).unwrap_or_default(),
+        results.gain.map(gain).unwrap_or_default(),
         costs("`relay` at saturation, like for like", &results.saturation),
         costs("`relay` at rtpengine's top load, like for like", &results.at_rtpengine_load),
         latency(&results.latency),
@@ -36,7 +36,9 @@ fn setting(results: &Comparison) -> String {
     let peers: String =
         peers.map(|peer| format!(", {} {}", peer.subject.label(), peer.version)).collect();
     let (machine, version) = (&results.machine, env!("CARGO_PKG_VERSION"));
-    format!("{}, {}, veth; nbgw {version}{peers}\n", machine.cpu, machine.kernel)
+    let idle =
+        if results.cores_kept_awake { "idle cores kept awake" } else { "idle cores may halt" };
+    format!("{}, {}, veth, {idle}; nbgw {version}{peers}\n", machine.cpu, machine.kernel)
 }
 
 fn capacity(results: &Comparison) -> String {
@@ -45,12 +47,19 @@ fn capacity(results: &Comparison) -> String {
         for found in ORDER.iter().filter_map(|kind| results.capacity(scenario, *kind)) {
             let Capacity { cost, limited_by, .. } = found;
             let multiple = results.over_rtpengine(scenario, cost.subject);
+            let plain = results.over_rtpengine(&RELAY, cost.subject);
+            let split = plain.zip(multiple).filter(|_| scenario.multiplexed);
             rows.push([
                 scenario.name.into(),
                 cost.subject.label().into(),
                 limit(*limited_by).into(),
                 number::count(cost.calls),
                 multiple.map(number::figure).unwrap_or_default(),
+                split
+                    .map(|(plain, all)| {
+                        format!("{} x {}", number::figure(plain), number::figure(all / plain))
+                    })
+                    .unwrap_or_default(),
                 number::percent(cost.cpu),
                 number::count(cost.packets_per_second as u64),
             ]);
@@ -58,10 +67,20 @@ fn capacity(results: &Comparison) -> String {
     }
     let title = format!(
         "Calls on one core, for {} s with at most 0.001% of frames lost\n{LIKE_FOR_LIKE}\n\
-         The multiplexed ones are set against rtpengine's `relay`.",
+         The multiplexed ones are set against rtpengine's `relay`, and that gain is split in the \
+         factor of packet I/O, which is the subject's on `relay`, and that of multiplexing.",
         results.trial_seconds
     );
-    let header = ["Scenario", "Subject", "Limit", "Calls", "x rtpengine", "CPU", "Packets out/s"];
+    let header = [
+        "Scenario",
+        "Subject",
+        "Limit",
+        "Calls",
+        "x rtpengine",
+        "I/O x multiplexing",
+        "CPU",
+        "Packets out/s",
+    ];
     table(&title, 3, header, rows)
 }
 
@@ -75,20 +94,13 @@ const fn limit(limit: Limit) -> &'static str {
     }
 }
 
-fn gain(results: &Comparison, gain: Gain) -> String {
+fn gain(gain: Gain) -> String {
     let [total, xdp, multiplexing] =
         [gain.total, gain.from_xdp, gain.from_multiplexing].map(number::figure);
-    let mut text = format!(
+    format!(
         "`trunk` carries {total} x rtpengine's calls: {xdp} x from XDP (like for like), \
          times {multiplexing} x from multiplexing.\n"
-    );
-    let on_sockets =
-        [&TRUNK, &RELAY].map(|scenario| results.over_rtpengine(scenario, Kind::NbgwUdp));
-    if let [Some(trunk), Some(relay)] = on_sockets {
-        let [trunk, relay] = [trunk, relay].map(number::figure);
-        text += &format!("Without XDP, `trunk` carries {trunk} x and `relay` {relay} x.\n");
-    }
-    text
+    )
 }
 
 fn in_order<T>(rows: &[T], subject: fn(&T) -> Kind) -> impl Iterator<Item = &T> {
@@ -103,17 +115,19 @@ fn costs(title: &str, costs: &[Cost]) -> String {
             number::percent(cost.cpu),
             number::count(cost.packets_per_second as u64),
             number::nanos(cost.cpu_ns_per_packet),
+            format!("{:.0}%", cost.delivered_share * 100.0),
             format!("{:.0}%", cost.stolen_share * 100.0),
         ]
     };
-    let header = ["Subject", "Calls", "CPU", "Packets out/s", "CPU a packet", "Stolen"];
+    let header =
+        ["Subject", "Calls", "CPU", "Packets out/s", "CPU a packet", "Delivered", "Stolen"];
     table(title, 1, header, in_order(costs, |cost| cost.subject).map(row).collect())
 }
 
 fn latency(delays: &[Delay]) -> String {
-    let row = |Delay {
-                   subject, busy_poll, calls, cpu, stolen_share, quiet_us, latency_us, ..
-               }: &Delay| {
+    let row = |delay: &Delay| {
+        let Delay { subject, busy_poll, calls, cpu, stolen_share, quiet_us, latency_us, .. } =
+            delay;
         let quiet = |pick: fn(Slice) -> f64| {
             quiet_us.map_or("lost frames".into(), |slice| number::micros(pick(slice)))
         };
@@ -123,6 +137,7 @@ fn latency(delays: &[Delay]) -> String {
             number::count(*calls),
             number::percent(*cpu),
             format!("{:.0}%", stolen_share * 100.0),
+            number::count(delay.runs_with_loss),
             quiet(|slice| slice.p50),
             quiet(|slice| slice.p99),
             number::micros(latency_us.p50),
@@ -135,6 +150,7 @@ fn latency(delays: &[Delay]) -> String {
         "Calls",
         "CPU",
         "Stolen",
+        "Runs with loss",
         "Quiet p50",
         "Quiet p99",
         "Whole run's p50",

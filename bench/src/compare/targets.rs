@@ -36,7 +36,9 @@ impl Target {
 }
 
 pub(super) fn judge(results: &Comparison) -> Vec<Target> {
-    let cpu = |kind| Some(results.at_rtpengine_load.iter().find(|cost| cost.subject == kind)?.cpu);
+    let cost = |kind| results.at_rtpengine_load.iter().find(|cost| cost.subject == kind);
+    // What nbgw did not deliver must not pass for a saving.
+    let our_cpu = cost(Kind::NbgwXdp).map(|cost| cost.cpu / cost.delivered_share.min(1.0));
     let calls = |scenario| results.calls(scenario, Kind::NbgwXdp).map(f64::from);
     let iu_amr_calls = |kind| results.calls(&IU_AMR, kind).map(f64::from);
     let mut targets = vec![
@@ -57,7 +59,7 @@ pub(super) fn judge(results: &Comparison) -> Vec<Target> {
         ),
         Target::new(
             "relay CPU at rtpengine's top load / rtpengine's",
-            ratio(cpu(Kind::NbgwXdp), cpu(Kind::Rtpengine)),
+            ratio(our_cpu, cost(Kind::Rtpengine).map(|cost| cost.cpu)),
             Bound::AtMost(0.5),
         ),
         Target::new(
@@ -104,22 +106,25 @@ fn engine(results: &Comparison) -> [Target; 4] {
     ]
 }
 
-fn latency(results: &Comparison, name: &str, pick: fn(&Slice) -> f64) -> [Target; 3] {
-    let of = |subject, busy_poll| {
-        let mut rows = results.latency.iter();
-        let row = rows.find(|row| (row.subject, row.busy_poll) == (subject, busy_poll))?;
-        row.quiet_us.as_ref().map(pick)
+fn latency(results: &Comparison, name: &str, pick: fn(&Slice) -> f64) -> [Target; 4] {
+    let row = |subject, busy_poll| {
+        results.latency.iter().find(|row| (row.subject, row.busy_poll) == (subject, busy_poll))
     };
+    let of = |subject, busy_poll| row(subject, busy_poll)?.quiet_us.as_ref().map(pick);
     let better_peer = of(Kind::Rtpengine, false).zip(of(Kind::OsmoMgw, false));
     let better_peer = better_peer.map(|(rtpengine, osmo_mgw)| rtpengine.min(osmo_mgw));
     [
         ("the echo's, both by default", false, of(Kind::Echo, false), 1.5),
         ("the echo's, both busy polling", true, of(Kind::Echo, true), 1.5),
-        ("the better peer's", false, better_peer, 1.0),
+        ("the better peer's, by default", false, better_peer, 1.0),
+        ("the better peer's, busy polling", true, better_peer, 1.0),
     ]
     .map(|(whose, busy_poll, theirs, most)| {
         let measured = ratio(of(Kind::NbgwXdp, busy_poll), theirs);
-        Target::new(format!("relay's quiet {name} / {whose}"), measured, Bound::AtMost(most))
+        let what = format!("relay's quiet {name} / {whose}");
+        let target = Target::new(what, measured, Bound::AtMost(most));
+        let lost = row(Kind::NbgwXdp, busy_poll).is_some_and(|row| row.quiet_us.is_none());
+        Target { met: if lost { Some(false) } else { target.met }, ..target }
     })
 }
 

@@ -1,33 +1,27 @@
-//! `relay`'s latency and CPU. The subjects take turns of a second, since a machine's speed and its
-//! stalls change within minutes, and a ratio of figures taken so far apart would measure that.
+//! `relay`'s latency and CPU. The subjects take turns, since a machine's speed and its stalls
+//! change within minutes, and a ratio of figures taken so far apart would measure that.
+
+use std::time::Duration;
 
 use anyhow::Result;
 
 use super::measure::Bench;
 use super::results::{Comparison, Cost, Delay};
 use crate::latency::{self, Percentiles, Slice};
-use crate::scenario::RELAY;
 use crate::subject::Kind;
 use crate::trial::Outcome;
 
-/// CPU is the best of this many rounds. They are the last, next in time to the engine alone.
-const CPU_ROUNDS: u32 = 3;
+/// The length of a turn's run for latency, at most. Its runs for CPU are half as long.
+const TURN_SECONDS: f64 = 2.0;
+/// New calls stand idle for so many of those lengths. A bearer's second RTCP report comes 2 to 6 s
+/// after its first, and from 3 s to 5 s they come as thickly as they do for ever after.
+const SETTLING: f64 = 1.5;
 const OVERLOAD: f64 = 1.25;
 
-/// One turn of every contender.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Round {
-    seconds: f64,
-    measures_cpu: bool,
-}
-
-impl Round {
-    /// Rounds that together last as long as a trial.
-    pub(super) fn all(trial_seconds: f64) -> impl ExactSizeIterator<Item = Self> {
-        let count = trial_seconds.ceil() as u32;
-        let seconds = trial_seconds / f64::from(count);
-        (0..count).map(move |at| Self { seconds, measures_cpu: at + CPU_ROUNDS >= count })
-    }
+/// How many turns each contender takes, and the seconds of each: together, a trial's.
+pub(super) fn rounds(trial_seconds: f64) -> (u32, f64) {
+    let count = (trial_seconds / TURN_SECONDS).ceil();
+    (count as u32, trial_seconds / count)
 }
 
 /// A subject under one waiting policy, and what its turns have shown.
@@ -35,39 +29,39 @@ pub(super) struct Contender {
     pub kind: Kind,
     pub busy_poll: bool,
     half_load: u32,
+    rtpengine_load: Option<u32>,
+    overload: Option<u32>,
     at_half_load: Vec<Outcome>,
-    at_rtpengine_load: Option<Cheapest>,
-    saturation: Option<Cheapest>,
-}
-
-/// The run of one load in which a packet cost least.
-struct Cheapest {
-    calls: u32,
-    cost: Option<Cost>,
+    runs_with_loss: u32,
+    at_rtpengine_load: Vec<Cost>,
+    saturation: Vec<Cost>,
 }
 
 impl Contender {
-    /// Those whose top load `results` has.
-    pub(super) fn all(results: &Comparison) -> Vec<Self> {
-        let top_load = |kind| results.calls(&RELAY, kind);
+    /// Those of `subjects` that have a `top_load`.
+    pub(super) fn all(subjects: &[Kind], top_load: impl Fn(Kind) -> Option<u32>) -> Vec<Self> {
         let mut contenders = Vec::new();
-        for kind in results.subjects.iter().map(|version| version.subject) {
+        for &kind in subjects {
             let Some(own) = top_load(kind) else { continue };
             // The echo is nbgw's yardstick, so it gets nbgw's load.
             let half_load =
                 top_load(Kind::NbgwXdp).filter(|_| kind == Kind::Echo).unwrap_or(own) / 2;
-            let rtpengine_load = top_load(Kind::Rtpengine).filter(|_| kind != Kind::OsmoMgw);
             let latency_only = |busy_poll| Self {
                 kind,
                 busy_poll,
                 half_load,
+                rtpengine_load: None,
+                overload: None,
                 at_half_load: Vec::new(),
-                at_rtpengine_load: None,
-                saturation: None,
+                runs_with_loss: 0,
+                at_rtpengine_load: Vec::new(),
+                saturation: Vec::new(),
             };
+            // One generator cannot outrun AF_XDP, so there a rival does the overloading.
+            let overload = f64::from(own) * if kind.uses_sockets() { OVERLOAD } else { 1.0 };
             contenders.push(Self {
-                at_rtpengine_load: rtpengine_load.map(Cheapest::at),
-                saturation: Some(Cheapest::at((f64::from(own) * OVERLOAD) as u32)),
+                rtpengine_load: top_load(Kind::Rtpengine).filter(|_| kind != Kind::OsmoMgw),
+                overload: Some(overload as u32),
                 ..latency_only(false)
             });
             contenders.extend((!kind.uses_sockets()).then(|| latency_only(true)));
@@ -75,20 +69,25 @@ impl Contender {
         contenders
     }
 
-    pub(super) fn take_turn(&mut self, bench: &mut Bench, round: Round) -> Result<()> {
-        self.at_half_load.push(bench.delay(self.half_load, round.seconds)?);
-        if round.measures_cpu {
-            for cheapest in self.at_rtpengine_load.iter_mut().chain(&mut self.saturation) {
-                cheapest.consider(bench.cost(cheapest.calls, round.seconds)?);
-            }
+    pub(super) fn take_turn(&mut self, bench: &mut Bench, seconds: f64) -> Result<()> {
+        bench.stand(self.half_load, Duration::from_secs_f64(SETTLING * seconds))?;
+        let (outcome, runs_with_loss) = bench.delay(self.half_load, seconds)?;
+        self.at_half_load.push(outcome);
+        self.runs_with_loss += runs_with_loss;
+        if let Some(calls) = self.rtpengine_load {
+            self.at_rtpengine_load.push(bench.cost(calls, seconds / 2.0, 0)?);
+        }
+        if let Some(calls) = self.overload {
+            let rivals = u8::from(!self.kind.uses_sockets());
+            self.saturation.push(bench.cost(calls, seconds / 2.0, rivals)?);
         }
         Ok(())
     }
 
     pub(super) fn report(self, results: &mut Comparison) {
-        results.latency.push(self.delay());
-        results.at_rtpengine_load.extend(self.at_rtpengine_load.and_then(|it| it.cost));
-        results.saturation.extend(self.saturation.and_then(|it| it.cost));
+        results.latency.extend((!self.at_half_load.is_empty()).then(|| self.delay()));
+        results.at_rtpengine_load.extend(median(self.at_rtpengine_load));
+        results.saturation.extend(median(self.saturation));
     }
 
     fn delay(&self) -> Delay {
@@ -103,6 +102,7 @@ impl Contender {
             calls: self.half_load,
             cpu: mean(|run| run.cpu),
             stolen_share: mean(|run| run.stolen),
+            runs_with_loss: self.runs_with_loss,
             quiet_us: Slice::quiet(&slices_us, complete().count() as f64 / runs.len() as f64),
             latency_us: Percentiles::of(&whole),
             slices_us,
@@ -110,18 +110,12 @@ impl Contender {
     }
 }
 
-impl Cheapest {
-    fn at(calls: u32) -> Self {
-        Self { calls, cost: None }
-    }
-
-    fn consider(&mut self, next: Cost) {
-        // `min` makes a run that delivered nothing, and so has no ratio, the worst.
-        let price = |cost: Cost| cost.cpu_ns_per_packet.min(f64::MAX);
-        if self.cost.is_none_or(|best| price(next) < price(best)) {
-            self.cost = Some(next);
-        }
-    }
+/// By the cost of a packet.
+fn median(mut costs: Vec<Cost>) -> Option<Cost> {
+    // `min` makes a run that delivered nothing, and so has no ratio, the worst.
+    let price = |cost: &Cost| cost.cpu_ns_per_packet.min(f64::MAX);
+    costs.sort_by(|a, b| price(a).total_cmp(&price(b)));
+    costs.get(costs.len() / 2).copied()
 }
 
 #[cfg(test)]
@@ -129,24 +123,39 @@ mod tests {
     use super::*;
 
     #[test]
-    fn rounds_last_as_long_as_a_trial_and_the_last_three_measure_cpu() {
-        let rounds = |seconds| {
-            Round::all(seconds).map(|it| (it.seconds, it.measures_cpu)).collect::<Vec<_>>()
-        };
-        assert_eq!(rounds(0.25), [(0.25, true)]);
-        assert_eq!(rounds(3.5), [(0.875, false), (0.875, true), (0.875, true), (0.875, true)]);
+    fn the_turns_together_last_as_long_as_a_trial() {
+        assert_eq!([0.25, 5.25, 10.0].map(rounds), [(1, 0.25), (3, 1.75), (5, 2.0)]);
     }
 
     #[test]
-    fn a_run_that_delivered_nothing_is_not_the_cheapest() {
-        let mut cheapest = Cheapest::at(1);
-        for cpu_ns_per_packet in [f64::NAN, 3000.0, 2000.0, f64::INFINITY, f64::NAN, 2500.0] {
-            let (subject, cpu, packets_per_second) = (Kind::Echo, 1.0, 1.0);
-            let (calls, stolen_share) = (1, 0.0);
-            let cost =
-                Cost { subject, calls, cpu, packets_per_second, cpu_ns_per_packet, stolen_share };
-            cheapest.consider(cost);
-        }
-        assert_eq!(cheapest.cost.unwrap().cpu_ns_per_packet, 2000.0);
+    fn each_has_half_its_own_load_but_the_echo_has_nbgws() {
+        let subjects = [Kind::OsmoMgw, Kind::NbgwUdp, Kind::Rtpengine, Kind::NbgwXdp, Kind::Echo];
+        let top_loads = [Some(200), None, Some(300), Some(800), Some(1000)];
+        let top_load = |kind| top_loads[subjects.iter().position(|it| *it == kind).unwrap()];
+        let loads = |it: &Contender| (it.busy_poll, it.half_load, it.rtpengine_load, it.overload);
+        let expected = [
+            (false, 100, None, Some(250)),
+            (false, 150, Some(300), Some(375)),
+            (false, 400, Some(300), Some(800)),
+            (true, 400, None, None),
+            (false, 400, Some(300), Some(1000)),
+            (true, 400, None, None),
+        ];
+        assert!(Contender::all(&subjects, top_load).iter().map(loads).eq(expected));
+    }
+
+    #[test]
+    fn a_run_that_delivered_nothing_is_the_dearest() {
+        let cost = |cpu_ns_per_packet| Cost {
+            subject: Kind::Echo,
+            calls: 1,
+            cpu: 1.0,
+            packets_per_second: 1.0,
+            cpu_ns_per_packet,
+            delivered_share: 1.0,
+            stolen_share: 0.0,
+        };
+        let costs = [-f64::NAN, 3000.0, 2000.0, f64::INFINITY, 2500.0].map(cost);
+        assert_eq!(median(costs.into()).unwrap().cpu_ns_per_packet, 3000.0);
     }
 }

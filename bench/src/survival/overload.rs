@@ -1,7 +1,6 @@
 //! `nbgw bench overload`: twice the packets that the gateway can take, and the second after.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -31,7 +30,7 @@ pub(crate) struct Options {
     #[arg(long, value_name = "S", default_value = "5", value_parser = cli::parse_seconds)]
     seconds: f64,
     /// Threads that spin on the gateway's core, so that one generator can outrun it
-    #[arg(long, value_name = "N", default_value = "4", value_parser = clap::value_parser!(u8).range(0..=16))]
+    #[arg(long, value_name = "N", default_value = "6", value_parser = clap::value_parser!(u8).range(0..=16))]
     rivals: u8,
     #[command(flatten)]
     common: Common,
@@ -67,31 +66,12 @@ struct Results {
 
 pub(crate) fn run(options: &Options) -> Result<()> {
     let stage = &mut options.common.start(&RELAY, MOST_CALLS)?;
-    let (core, over) = (stage.rig.setting.cores.subject, AtomicBool::new(false));
-    let results = std::thread::scope(|scope| {
-        let _ending = SetOnDrop(&over);
-        for _ in 0..options.rivals {
-            scope.spawn(|| {
-                host::pin(core).map(|()| {
-                    while !over.load(Ordering::Relaxed) {
-                        std::hint::spin_loop()
-                    }
-                })
-            });
-        }
-        measure(&mut stage.rig, options.seconds)
-    })?;
+    let core = stage.rig.setting.cores.subject;
+    let results =
+        host::beside_rivals(core, options.rivals, || measure(&mut stage.rig, options.seconds))?;
     options.common.print(&results, &results.rows())?;
     ensure!(results.passed, "the gateway did not ride the overload out");
     Ok(())
-}
-
-struct SetOnDrop<'a>(&'a AtomicBool);
-
-impl Drop for SetOnDrop<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, Ordering::Relaxed);
-    }
 }
 
 fn measure(rig: &mut Rig, seconds: f64) -> Result<Results> {
