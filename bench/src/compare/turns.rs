@@ -86,8 +86,11 @@ impl Contender {
 
     pub(super) fn report(self, results: &mut Comparison) {
         results.latency.extend((!self.at_half_load.is_empty()).then(|| self.delay()));
-        results.at_rtpengine_load.extend(median(self.at_rtpengine_load));
-        results.saturation.extend(median(self.saturation));
+        // The median, since the best could be the one turn in which nbgw did not poll.
+        let costs = cheapest_first(self.at_rtpengine_load);
+        results.at_rtpengine_load.extend(costs.get(costs.len() / 2));
+        // The best, since nothing waits here, and a neighbour on the machine only ever adds.
+        results.saturation.extend(cheapest_first(self.saturation).first());
     }
 
     fn delay(&self) -> Delay {
@@ -110,12 +113,11 @@ impl Contender {
     }
 }
 
-/// By the cost of a packet.
-fn median(mut costs: Vec<Cost>) -> Option<Cost> {
+fn cheapest_first(mut costs: Vec<Cost>) -> Vec<Cost> {
     // `min` makes a run that delivered nothing, and so has no ratio, the worst.
     let price = |cost: &Cost| cost.cpu_ns_per_packet.min(f64::MAX);
     costs.sort_by(|a, b| price(a).total_cmp(&price(b)));
-    costs.get(costs.len() / 2).copied()
+    costs
 }
 
 #[cfg(test)]
@@ -156,6 +158,7 @@ mod tests {
             stolen_share: 0.0,
         };
         let costs = [-f64::NAN, 3000.0, 2000.0, f64::INFINITY, 2500.0].map(cost);
-        assert_eq!(median(costs.into()).unwrap().cpu_ns_per_packet, 3000.0);
+        let sorted = cheapest_first(costs.into());
+        assert!(sorted[..3].iter().map(|it| it.cpu_ns_per_packet).eq([2000.0, 2500.0, 3000.0]));
     }
 }

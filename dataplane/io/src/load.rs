@@ -5,9 +5,10 @@
 
 use nbgw_engine::Nanos;
 
-/// The shares of the time spent working, in percent, from which polling starts, and goes on.
-const STARTS_POLLING: u64 = 36;
-const KEEPS_POLLING: u64 = 32;
+/// The shares of the time spent working, in percent, from which polling starts, and goes on. With
+/// the waking, naps then take about half of the core.
+const STARTS_POLLING: u64 = 41;
+const KEEPS_POLLING: u64 = 39;
 
 /// A window with less lies between bursts, which are no lasting load.
 const BURSTS_APART: u64 = 10;
@@ -105,19 +106,19 @@ mod tests {
     #[test]
     fn polling_starts_and_ends_at_nearly_the_same_load() {
         let mut load = Load::default();
-        assert_eq!(polled(&mut load, 10_000, 175, 2000), 0);
-        assert_eq!(polled(&mut load, 64, 185, 2000), 0);
-        assert_eq!(polled(&mut load, 10_000, 165, 2000), 10_000 - 5);
-        assert_eq!(polled(&mut load, 10_000, 155, 2000), 64);
+        assert_eq!(polled(&mut load, 10_000, 200, 2000), 0);
+        assert_eq!(polled(&mut load, 64, 210, 2000), 0);
+        assert_eq!(polled(&mut load, 10_000, 200, 2000), 10_000 - 5);
+        assert_eq!(polled(&mut load, 10_000, 190, 2000), 64);
     }
 
     #[test]
     fn polling_ends_when_packets_have_become_cheaper() {
         let mut load = Load::default();
-        polled(&mut load, 100, 140, 2800);
-        assert!((2000..10_000).contains(&polled(&mut load, 20_000, 140, 2000)));
-        polled(&mut load, 100, 140, 5000);
-        assert_eq!(polled(&mut load, 20_000, 140, 1000), 64);
+        polled(&mut load, 100, 160, 2800);
+        assert!((2000..10_000).contains(&polled(&mut load, 20_000, 160, 2000)));
+        polled(&mut load, 100, 160, 5000);
+        assert_eq!(polled(&mut load, 20_000, 160, 1000), 64);
     }
 
     #[test]
@@ -135,8 +136,8 @@ mod tests {
         load.add(1, stall, stall);
         assert_eq!(polled(&mut load, 60, 500, 2000) + polled(&mut load, 100, 100, 2000), 0);
 
-        polled(&mut load, 100, 200, 2000);
+        polled(&mut load, 100, 250, 2000);
         load.add(0, Nanos(0), stall);
-        assert_eq!(polled(&mut load, 100, 200, 2000), 100);
+        assert_eq!(polled(&mut load, 100, 250, 2000), 100);
     }
 }
