@@ -22,6 +22,8 @@ const WATCHED_FRAMES: u32 = 64;
 const PATIENCE: u32 = 400;
 /// A frame this many samples from its place is on a new timeline.
 const JUMP: u32 = 8000;
+/// How far ahead of its own frame a run fetches the ring: enough to cover the wait for memory.
+const CHANNELS_AHEAD: usize = 8;
 
 /// Ties one channel's source to the ring.
 #[derive(Clone, Copy, Debug)]
@@ -260,8 +262,9 @@ impl Playout {
         let next = if next >= self.ring_octets { next - self.ring_octets } else { next };
         place.at.set(next);
         let (at, next, within) = (at as usize, next as usize, usize::from(place.within.get()));
-        // Asked for a period ahead, and one at a time, this line is near when its frame comes.
-        Hint::element(&self.ring, next + BLOCK_OCTETS - 1).fetch();
+        // The frames of a circuit's timeslots tend to come in turn.
+        let ends_in = if within == 0 { at } else { next };
+        Hint::element(&self.ring, ends_in + CHANNELS_AHEAD * BLOCK_OCTETS).fetch();
         if within == 0 {
             self.ring[at..at + BLOCK_OCTETS].copy_from_slice(sdu);
         } else {

@@ -22,6 +22,12 @@ impl Hint {
         Self(self.0.wrapping_add(octets))
     }
 
+    /// Asks for a line in each 64 of so many octets.
+    #[inline(always)]
+    pub(crate) fn fetch_span(self, octets: usize) {
+        (0..octets).step_by(CACHE_LINE).for_each(|offset| self.plus(offset).fetch());
+    }
+
     #[inline(always)]
     #[allow(unsafe_code)]
     pub(crate) fn fetch(self) {
@@ -43,7 +49,7 @@ pub(crate) fn prefetch<T>(value: &T) {
 #[inline(always)]
 pub(crate) fn prefetch_all<T>(value: &T) {
     let hint = Hint::at(value);
-    (0..size_of::<T>()).step_by(CACHE_LINE).for_each(|offset| hint.plus(offset).fetch());
+    hint.fetch_span(size_of::<T>());
     if align_of::<T>() < CACHE_LINE {
         hint.plus(size_of::<T>() - 1).fetch();
     }

@@ -139,6 +139,8 @@ impl Switch {
             entries.iter().for_each(|entry| Hint::element(cells, index(entry)).fetch());
             up::frame_crcs(entries, &mut crcs);
             for (entry, crc) in entries.iter().zip(&crcs) {
+                // Ports are given out in turn, so the next multiplex may well go on from this one.
+                Hint::element(cells, index(entry).wrapping_add(entries.len())).fetch();
                 match cells.get(index(entry)) {
                     Some(cell)
                         if cell.predicts(entry, tag, clock, *crc)

@@ -80,6 +80,8 @@ impl Ring {
     #[inline]
     pub(super) fn insert(&mut self, packet: &Packet<'_>) -> bool {
         let at = self.place_of(packet.sequence);
+        // Stores would wait for these lines a few at a time.
+        Hint::element(&self.octets, at).fetch_span(self.payload_octets.into());
         if Mark(self.octets[at]).arrived() {
             return false;
         }
