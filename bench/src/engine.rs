@@ -18,6 +18,8 @@ const ROUNDS: usize = 9;
 const FRAMES_A_ROUND: usize = 2_000_000;
 /// Periods in which a load has the caches to itself again before it is timed.
 const WARM_UP_PERIODS: u32 = 8;
+/// Gets the heap transparent huge pages also where they must be asked for.
+const HUGE_PAGES: (&str, &str) = ("GLIBC_TUNABLES", "glibc.malloc.hugetlb=1");
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Options {
@@ -44,7 +46,8 @@ pub(crate) struct FrameCost {
 
 pub(crate) fn run(options: &Options) -> Result<()> {
     host::pin(Cores::choose(&[])?.subject)?;
-    let costs = EngineCosts::measure()?;
+    let is_tuned = std::env::var_os(HUGE_PAGES.0).is_some();
+    let costs = if is_tuned { EngineCosts::measure() } else { EngineCosts::measure_apart() }?;
     report::print(&if options.json {
         serde_json::to_string_pretty(&costs)? + "\n"
     } else {
@@ -55,8 +58,9 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 impl EngineCosts {
     /// A process of its own starts with no freed memory, which would hide what calls take.
     pub(crate) fn measure_apart() -> Result<Self> {
-        let output =
-            Command::new(std::env::current_exe()?).args(["bench", "engine", "--json"]).output()?;
+        let mut command = Command::new(std::env::current_exe()?);
+        command.args(["bench", "engine", "--json"]).env(HUGE_PAGES.0, HUGE_PAGES.1);
+        let output = command.output()?;
         ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim());
         Ok(serde_json::from_slice(&output.stdout)?)
     }
