@@ -2,10 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use super::results::{Capacity, Cost, Limit, Setup};
-use super::search::{Length, Reading, search};
+use super::search::{Length, Reading, search, search_above};
 use crate::host::{self, Theft};
 use crate::latency::Percentiles;
 use crate::report::number;
@@ -82,12 +82,17 @@ pub(super) struct Bench {
 }
 
 impl Bench {
-    /// `ceiling` is the reason why the rig's `max_calls` is no higher.
-    pub(super) fn capacity(&mut self, ceiling: Limit) -> Result<Capacity> {
+    /// `ceiling` is the reason why the rig's `max_calls` is no higher. `None` if no more are
+    /// carried than are `known` to be.
+    pub(super) fn capacity(
+        &mut self,
+        ceiling: Limit,
+        known: Option<u32>,
+    ) -> Result<Option<Capacity>> {
         let mut retries = Retries(self.retry_time);
         let (scenario, most) = (self.rig.setting.scenario, self.rig.setting.max_calls);
         let mut confirmed = None;
-        let (_, limit) = search(scenario.light_load, most, |calls, length| {
+        let run = |calls, length| {
             let is_trial = length == Length::Trial;
             let seconds = self.trial_seconds.min(if is_trial { f64::MAX } else { PROBE_SECONDS });
             let is_carried = |bench: &Self, outcome: &Outcome| {
@@ -106,9 +111,13 @@ impl Bench {
             };
             confirmed = (carried && is_trial).then_some(outcome);
             Ok(reading)
-        })?;
-        let outcome = confirmed.ok_or_else(|| anyhow::anyhow!("not even one call was carried"))?;
-        Ok(Capacity {
+        };
+        let (_, limit) = match known {
+            Some(known) => search_above(known, most, run)?,
+            None => search(scenario.light_load, most, run)?,
+        };
+        ensure!(confirmed.is_some() || known.is_some(), "not even one call was carried");
+        Ok(confirmed.map(|outcome| Capacity {
             scenario: scenario.name,
             like_for_like: !scenario.multiplexed,
             limited_by: limit.unwrap_or(ceiling),
@@ -116,7 +125,7 @@ impl Bench {
             frames_sent: outcome.frames_sent,
             frames_lost: outcome.frames_lost,
             frames_corrupt: self.frames_corrupt,
-        })
+        }))
     }
 
     /// Sets `calls` up, and leaves them without media for a while.
@@ -211,6 +220,7 @@ impl Bench {
             cpu: outcome.cpu,
             packets_per_second: outcome.packet_rate_received,
             cpu_ns_per_packet: outcome.cpu * 1e9 / outcome.packet_rate_received,
+            most_cpu: outcome.cpu,
             delivered_share: outcome.packet_rate_received / outcome.packet_rate_sent,
             stolen_share: outcome.stolen,
         }

@@ -29,6 +29,8 @@ use crate::topology::{self, MAX_CALLS, Topology};
 
 const SUBJECTS: [Kind; 5] =
     [Kind::OsmoMgw, Kind::NbgwUdp, Kind::Rtpengine, Kind::NbgwXdp, Kind::Echo];
+/// A slow spell of the machine outlasts a search, so each is taken up again, minutes later.
+const SEARCHES: usize = 3;
 const STANDING_CALLS: u32 = 10_000;
 /// Files that a subject may need beside those of its calls.
 const SPARE_FILES: u64 = 300;
@@ -90,6 +92,7 @@ pub(crate) fn run(options: &Options) -> Result<bool> {
     let theft = Theft::watch(run.cores);
     run.measure_all()?;
     if !options.capacity_only {
+        run.measure_setup();
         run.take_turns();
     }
     // Next in time to the echo, which is its yardstick.
@@ -178,7 +181,9 @@ impl<'a> Run<'a> {
                 runs.retain(|run| run.0 != kind);
             }
         }
-        runs.into_iter().for_each(|(kind, scenario)| self.attempt(kind, scenario));
+        for _ in 0..SEARCHES {
+            runs.retain(|&(kind, scenario)| self.search(kind, scenario));
+        }
         Ok(())
     }
 
@@ -194,20 +199,33 @@ impl<'a> Run<'a> {
         true
     }
 
-    fn attempt(&mut self, kind: Kind, scenario: &'static Scenario) {
-        let start = Instant::now();
+    /// Looks for the subject's top load, or a higher one. Says whether it has one.
+    fn search(&mut self, kind: Kind, scenario: &'static Scenario) -> bool {
+        let (start, known) = (Instant::now(), self.results.calls(scenario, kind));
         eprintln!("{}, {}", kind.label(), scenario.name);
         self.with_bench(kind, scenario, false, |run, bench| {
-            let capacity = bench.capacity(run.ceiling(kind, scenario).1)?;
-            let (calls, seconds) = (number::count(capacity.cost.calls), start.elapsed().as_secs());
+            let found = bench.capacity(run.ceiling(kind, scenario).1, known)?;
+            let Some(found) = found else {
+                eprintln!("  no more than before");
+                return Ok(());
+            };
+            let (calls, seconds) = (number::count(found.cost.calls), start.elapsed().as_secs());
             eprintln!("  {calls} calls, found in {seconds} s");
-            run.results.capacity.push(capacity);
-            if !run.options.capacity_only && (scenario.name, kind) == (TRUNK.name, Kind::NbgwXdp) {
-                let standing = STANDING_CALLS.min(run.options.max_calls / 2);
-                run.results.setup = Some(bench.setup(standing, standing)?);
-            }
+            let rows = &mut run.results.capacity;
+            rows.retain(|row| (row.scenario, row.cost.subject) != (scenario.name, kind));
+            rows.push(found);
             Ok(())
         });
+        self.results.calls(scenario, kind).is_some()
+    }
+
+    fn measure_setup(&mut self) {
+        if self.results.calls(&TRUNK, Kind::NbgwXdp).is_some() {
+            let standing = STANDING_CALLS.min(self.options.max_calls / 2);
+            self.with_bench(Kind::NbgwXdp, &TRUNK, false, |run, bench| {
+                bench.setup(standing, standing).map(|setup| run.results.setup = Some(setup))
+            });
+        }
     }
 
     fn take_turns(&mut self) {

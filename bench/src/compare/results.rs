@@ -79,6 +79,8 @@ pub(crate) struct Cost {
     /// That came out of the subject.
     pub packets_per_second: f64,
     pub cpu_ns_per_packet: f64,
+    /// The highest share in any run of this load.
+    pub most_cpu: f64,
     /// Packets out for each packet in.
     pub delivered_share: f64,
     /// Of the run, by the hypervisor.

@@ -15,6 +15,8 @@ const PROBES: usize = 2;
 const TRIALS: usize = 3;
 /// The first step down from a load that no trial confirmed. Each further one is half as large again.
 const FIRST_RETREAT: f64 = 0.04;
+/// A further search goes on only if a probe carries this share more than is known.
+const WORTH_FINDING: f64 = 0.08;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Length {
@@ -41,16 +43,37 @@ pub(super) fn search(
     run: impl FnMut(u32, Length) -> Result<Reading>,
 ) -> Result<(u32, Option<Limit>)> {
     let mut search = Search { run, limit: None };
-    let mut calls = search.locate(start.min(most), most)?.max(1);
-    let mut retreat = FIRST_RETREAT;
-    while calls > 0 && search.attempt(calls, Length::Trial)?.is_none() {
-        calls = (f64::from(calls) * (1.0 - retreat)) as u32;
-        retreat = (retreat * 1.5).min(0.5);
+    let located = search.locate(0, start.min(most), most)?.max(1);
+    search.confirm(located, 0, most)
+}
+
+/// As [`search`], for a load clearly above one that is `known` to be carried. 0 if there is none.
+pub(super) fn search_above(
+    known: u32,
+    most: u32,
+    run: impl FnMut(u32, Length) -> Result<Reading>,
+) -> Result<(u32, Option<Limit>)> {
+    let mut search = Search { run, limit: None };
+    let above = |share: f64| most.min((f64::from(known) * (1.0 + share)).ceil() as u32);
+    let start = above(WORTH_FINDING);
+    if start == known || search.attempt(start, Length::Probe)?.is_none() {
+        return Ok((0, None));
     }
-    Ok((calls, search.limit.filter(|_| calls < most)))
+    let located = search.locate(start, above(*GROWTH.start() - 1.0), most)?;
+    search.confirm(located, known, most)
 }
 
 impl<F: FnMut(u32, Length) -> Result<Reading>> Search<F> {
+    /// Lowers `calls` until a trial carries them, or gives 0 once they are no more than `floor`.
+    fn confirm(mut self, mut calls: u32, floor: u32, most: u32) -> Result<(u32, Option<Limit>)> {
+        let mut retreat = FIRST_RETREAT;
+        while calls > floor && self.attempt(calls, Length::Trial)?.is_none() {
+            calls = (f64::from(calls) * (1.0 - retreat)) as u32;
+            retreat = (retreat * 1.5).min(0.5);
+        }
+        Ok((if calls > floor { calls } else { 0 }, self.limit.filter(|_| calls < most)))
+    }
+
     /// The CPU use of the first run that carries `calls`.
     fn attempt(&mut self, calls: u32, length: Length) -> Result<Option<f64>> {
         let mut failures = Vec::new();
@@ -73,8 +96,8 @@ impl<F: FnMut(u32, Length) -> Result<Reading>> Search<F> {
     }
 
     /// The heaviest load that a probe carries.
-    fn locate(&mut self, start: u32, most: u32) -> Result<u32> {
-        let (mut carried, mut failed) = (0, start);
+    fn locate(&mut self, mut carried: u32, start: u32, most: u32) -> Result<u32> {
+        let mut failed = start;
         while let Some(cpu) = self.attempt(failed, Length::Probe)? {
             carried = failed;
             if carried == most {
@@ -162,5 +185,24 @@ mod tests {
         assert_eq!(simulate(9000, |_, _| true).0, 9000);
         assert_eq!(simulate(9000, |_, _| false).0, 0);
         assert_eq!(simulate(9000, |_, length| length == Length::Probe).0, 0);
+    }
+
+    #[test]
+    fn a_further_search_finds_only_what_is_clearly_more() {
+        let above = |most, by_probe: u32, by_trial: u32| {
+            let mut trials = 0;
+            let run = |calls, length| {
+                trials += u32::from(length == Length::Trial);
+                let limit = if length == Length::Trial { by_trial } else { by_probe };
+                let failed = Reading::Failed(Limit::Subject);
+                Ok(if calls <= limit { Reading::Carried { cpu: 0.9 } } else { failed })
+            };
+            (search_above(1000, most, run).unwrap().0, trials)
+        };
+        assert_eq!(above(9000, 1050, 1050), (0, 0));
+        assert_eq!(above(1000, 5000, 5000), (0, 0));
+        assert_eq!(above(1050, 5000, 5000), (1050, 1));
+        assert!((1940..=2000).contains(&above(9000, 2000, 2000).0));
+        assert_eq!(above(9000, 2000, 1000).0, 0);
     }
 }

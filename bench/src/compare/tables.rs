@@ -113,14 +113,23 @@ fn costs(title: &str, costs: &[Cost]) -> String {
             cost.subject.label().into(),
             number::count(cost.calls),
             number::percent(cost.cpu),
+            number::percent(cost.most_cpu),
             number::count(cost.packets_per_second as u64),
             number::nanos(cost.cpu_ns_per_packet),
             format!("{:.0}%", cost.delivered_share * 100.0),
             format!("{:.0}%", cost.stolen_share * 100.0),
         ]
     };
-    let header =
-        ["Subject", "Calls", "CPU", "Packets out/s", "CPU a packet", "Delivered", "Stolen"];
+    let header = [
+        "Subject",
+        "Calls",
+        "CPU",
+        "Most CPU",
+        "Packets out/s",
+        "CPU a packet",
+        "Delivered",
+        "Stolen",
+    ];
     table(title, 1, header, in_order(costs, |cost| cost.subject).map(row).collect())
 }
 

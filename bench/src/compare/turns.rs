@@ -17,6 +17,8 @@ const TURN_SECONDS: f64 = 2.0;
 /// after its first, and from 3 s to 5 s they come as thickly as they do for ever after.
 const SETTLING: f64 = 1.5;
 const OVERLOAD: f64 = 1.25;
+/// One generator cannot outrun AF_XDP, so there the top load meets so many rivals for the core.
+const RIVALS: u8 = 2;
 
 /// How many turns each contender takes, and the seconds of each: together, a trial's.
 pub(super) fn rounds(trial_seconds: f64) -> (u32, f64) {
@@ -44,12 +46,11 @@ impl Contender {
         for &kind in subjects {
             let Some(own) = top_load(kind) else { continue };
             // The echo is nbgw's yardstick, so it gets nbgw's load.
-            let half_load =
-                top_load(Kind::NbgwXdp).filter(|_| kind == Kind::Echo).unwrap_or(own) / 2;
+            let load = top_load(Kind::NbgwXdp).filter(|_| kind == Kind::Echo).unwrap_or(own);
             let latency_only = |busy_poll| Self {
                 kind,
                 busy_poll,
-                half_load,
+                half_load: load / 2,
                 rtpengine_load: None,
                 overload: None,
                 at_half_load: Vec::new(),
@@ -57,8 +58,7 @@ impl Contender {
                 at_rtpengine_load: Vec::new(),
                 saturation: Vec::new(),
             };
-            // One generator cannot outrun AF_XDP, so there a rival does the overloading.
-            let overload = f64::from(own) * if kind.uses_sockets() { OVERLOAD } else { 1.0 };
+            let overload = f64::from(load) * if kind.uses_sockets() { OVERLOAD } else { 1.0 };
             contenders.push(Self {
                 rtpengine_load: top_load(Kind::Rtpengine).filter(|_| kind != Kind::OsmoMgw),
                 overload: Some(overload as u32),
@@ -78,7 +78,7 @@ impl Contender {
             self.at_rtpengine_load.push(bench.cost(calls, seconds / 2.0, 0)?);
         }
         if let Some(calls) = self.overload {
-            let rivals = u8::from(!self.kind.uses_sockets());
+            let rivals = if self.kind.uses_sockets() { 0 } else { RIVALS };
             self.saturation.push(bench.cost(calls, seconds / 2.0, rivals)?);
         }
         Ok(())
@@ -86,11 +86,8 @@ impl Contender {
 
     pub(super) fn report(self, results: &mut Comparison) {
         results.latency.extend((!self.at_half_load.is_empty()).then(|| self.delay()));
-        // The median, since the best could be the one turn in which nbgw did not poll.
-        let costs = cheapest_first(self.at_rtpengine_load);
-        results.at_rtpengine_load.extend(costs.get(costs.len() / 2));
-        // The best, since nothing waits here, and a neighbour on the machine only ever adds.
-        results.saturation.extend(cheapest_first(self.saturation).first());
+        results.at_rtpengine_load.extend(cheapest(&self.at_rtpengine_load));
+        results.saturation.extend(cheapest(&self.saturation));
     }
 
     fn delay(&self) -> Delay {
@@ -113,11 +110,12 @@ impl Contender {
     }
 }
 
-fn cheapest_first(mut costs: Vec<Cost>) -> Vec<Cost> {
+/// As with the top loads, the best run counts, since a neighbour on the machine only ever adds.
+fn cheapest(costs: &[Cost]) -> Option<Cost> {
     // `min` makes a run that delivered nothing, and so has no ratio, the worst.
     let price = |cost: &Cost| cost.cpu_ns_per_packet.min(f64::MAX);
-    costs.sort_by(|a, b| price(a).total_cmp(&price(b)));
-    costs
+    let most_cpu = costs.iter().map(|cost| cost.cpu).fold(0.0, f64::max);
+    costs.iter().min_by(|a, b| price(a).total_cmp(&price(b))).map(|best| Cost { most_cpu, ..*best })
 }
 
 #[cfg(test)]
@@ -140,25 +138,26 @@ mod tests {
             (false, 150, Some(300), Some(375)),
             (false, 400, Some(300), Some(800)),
             (true, 400, None, None),
-            (false, 400, Some(300), Some(1000)),
+            (false, 400, Some(300), Some(800)),
             (true, 400, None, None),
         ];
         assert!(Contender::all(&subjects, top_load).iter().map(loads).eq(expected));
     }
 
     #[test]
-    fn a_run_that_delivered_nothing_is_the_dearest() {
-        let cost = |cpu_ns_per_packet| Cost {
+    fn a_run_that_delivered_nothing_is_not_the_cheapest() {
+        let cost = |cpu_ns_per_packet: f64| Cost {
             subject: Kind::Echo,
             calls: 1,
-            cpu: 1.0,
+            cpu: (cpu_ns_per_packet / 10_000.0).min(1.0),
+            most_cpu: 0.0,
             packets_per_second: 1.0,
             cpu_ns_per_packet,
             delivered_share: 1.0,
             stolen_share: 0.0,
         };
         let costs = [-f64::NAN, 3000.0, 2000.0, f64::INFINITY, 2500.0].map(cost);
-        let sorted = cheapest_first(costs.into());
-        assert!(sorted[..3].iter().map(|it| it.cpu_ns_per_packet).eq([2000.0, 2500.0, 3000.0]));
+        let best = cheapest(&costs).unwrap();
+        assert_eq!((best.cpu_ns_per_packet, best.cpu, best.most_cpu), (2000.0, 0.2, 1.0));
     }
 }
