@@ -110,7 +110,7 @@ pub(crate) fn run(options: &Options) -> Result<bool> {
     }
 
     let Run { mut results, failed, .. } = run;
-    results.gain = results.split_gain();
+    results.gain = results.split_gain(&TRUNK, Kind::NbgwXdp);
     results.targets = targets::judge(&results);
     if options.json {
         eprint!("{}", tables::render(&results));

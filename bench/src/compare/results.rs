@@ -6,7 +6,7 @@ use super::targets::Target;
 use crate::engine::EngineCosts;
 use crate::host::Machine;
 use crate::latency::{Percentiles, Slice};
-use crate::scenario::{RELAY, Scenario, TRUNK};
+use crate::scenario::{RELAY, Scenario};
 use crate::subject::Kind;
 
 pub(super) const LIKE_FOR_LIKE: &str =
@@ -34,6 +34,7 @@ pub(crate) struct Comparison {
     pub latency: Vec<Delay>,
     pub setup: Option<Setup>,
     pub engine: Option<EngineCosts>,
+    /// Of `trunk`, for nbgw on XDP.
     pub gain: Option<Gain>,
     pub targets: Vec<Target>,
     /// What could not be measured, and why.
@@ -56,7 +57,7 @@ pub(crate) struct Capacity {
     pub cost: Cost,
     pub frames_sent: u64,
     pub frames_lost: u64,
-    /// In any run of the search, overloaded ones too.
+    /// In any run of the search that found this load, overloaded ones too.
     pub frames_corrupt: u64,
 }
 
@@ -113,13 +114,13 @@ pub(crate) struct Setup {
     pub frames_lost: u64,
 }
 
-/// nbgw's `trunk` calls over rtpengine's `relay` calls, as a product of factors.
+/// A subject's multiplexed calls over rtpengine's `relay` calls, as a product of factors.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub(crate) struct Gain {
     pub total: f64,
-    /// nbgw on XDP over rtpengine, both on `relay`.
+    /// That of packet I/O: the subject over rtpengine, both on `relay`.
     pub from_xdp: f64,
-    /// `trunk` over `relay`, both on XDP.
+    /// The scenario over `relay`, both on the subject.
     pub from_multiplexing: f64,
 }
 
@@ -149,9 +150,10 @@ impl Comparison {
         Some(f64::from(self.calls(scenario, subject)?) / f64::from(theirs))
     }
 
-    pub(super) fn split_gain(&self) -> Option<Gain> {
-        let total = self.over_rtpengine(&TRUNK, Kind::NbgwXdp)?;
-        let from_xdp = self.over_rtpengine(&RELAY, Kind::NbgwXdp)?;
+    /// `None` for a scenario without multiplexing.
+    pub(super) fn split_gain(&self, scenario: &Scenario, subject: Kind) -> Option<Gain> {
+        let total = self.over_rtpengine(scenario, subject).filter(|_| scenario.multiplexed)?;
+        let from_xdp = self.over_rtpengine(&RELAY, subject)?;
         Some(Gain { total, from_xdp, from_multiplexing: total / from_xdp })
     }
 }

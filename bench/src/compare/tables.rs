@@ -5,7 +5,7 @@ use super::targets::{Bound, Target};
 use crate::engine::EngineCosts;
 use crate::latency::Slice;
 use crate::report::number;
-use crate::scenario::{self, RELAY};
+use crate::scenario;
 use crate::subject::Kind;
 
 /// The order in which subjects are shown.
@@ -47,19 +47,16 @@ fn capacity(results: &Comparison) -> String {
         for found in ORDER.iter().filter_map(|kind| results.capacity(scenario, *kind)) {
             let Capacity { cost, limited_by, .. } = found;
             let multiple = results.over_rtpengine(scenario, cost.subject);
-            let plain = results.over_rtpengine(&RELAY, cost.subject);
-            let split = plain.zip(multiple).filter(|_| scenario.multiplexed);
+            let split = results.split_gain(scenario, cost.subject).map(|gain| {
+                [gain.from_xdp, gain.from_multiplexing].map(number::figure).join(" x ")
+            });
             rows.push([
                 scenario.name.into(),
                 cost.subject.label().into(),
                 limit(*limited_by).into(),
                 number::count(cost.calls),
                 multiple.map(number::figure).unwrap_or_default(),
-                split
-                    .map(|(plain, all)| {
-                        format!("{} x {}", number::figure(plain), number::figure(all / plain))
-                    })
-                    .unwrap_or_default(),
+                split.unwrap_or_default(),
                 number::percent(cost.cpu),
                 number::count(cost.packets_per_second as u64),
             ]);
