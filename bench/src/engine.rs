@@ -59,7 +59,8 @@ impl EngineCosts {
     /// A process of its own starts with no freed memory, which would hide what calls take.
     pub(crate) fn measure_apart() -> Result<Self> {
         let mut command = Command::new(std::env::current_exe()?);
-        command.args(["bench", "engine", "--json"]).env(HUGE_PAGES.0, HUGE_PAGES.1);
+        let tunables = std::env::var_os(HUGE_PAGES.0).unwrap_or(HUGE_PAGES.1.into());
+        command.args(["bench", "engine", "--json"]).env(HUGE_PAGES.0, tunables);
         let output = command.output()?;
         ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim());
         Ok(serde_json::from_slice(&output.stdout)?)

@@ -1,5 +1,6 @@
 //! The measurements that a comparison makes on one rig.
 
+use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -18,6 +19,8 @@ const PATIENCE: Duration = Duration::from_millis(100);
 const PROBE_SECONDS: f64 = 0.5;
 /// A probe is too short to overflow a buffer, but a backlog shows in its median delay.
 const BACKLOG: Duration = Duration::from_millis(20);
+/// From a load that was not carried to the next: the share that was delivered, within these bounds.
+const STEP_DOWN: RangeInclusive<f64> = 0.9..=0.97;
 /// The chances that a run for latency or set-up has to lose no frame.
 const CHANCES: u32 = 3;
 /// New calls are released after each round. Were they all to stay, their circuits would double the
@@ -144,6 +147,18 @@ impl Bench {
                 .undisturbed(|| self.run_noting_theft(calls.min(max_calls), plan(seconds, false)))
         });
         Ok(self.cost_of(&outcome?))
+    }
+
+    /// Carries `calls`, or as many fewer as the subject can just now.
+    pub(super) fn cost_at_most(&mut self, mut calls: u32, seconds: f64) -> Result<Cost> {
+        loop {
+            let cost = self.cost(calls, seconds, 0)?;
+            if !self.overloaded || calls <= 1 {
+                return Ok(cost);
+            }
+            let step = cost.delivered_share.max(*STEP_DOWN.start()).min(*STEP_DOWN.end());
+            calls = (f64::from(calls) * step) as u32;
+        }
     }
 
     /// Also gives how many runs lost frames.

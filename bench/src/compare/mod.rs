@@ -15,12 +15,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 
 use self::measure::Bench;
-use self::results::{Comparison, LIKE_FOR_LIKE, Limit, Version};
+use self::results::{Capacity, Comparison, Limit, Version};
 pub(crate) use self::tables::table;
-use self::turns::Contender;
+use self::turns::{Contender, Round};
 use crate::cli;
 use crate::engine::{EngineCosts, MANY};
-use crate::host::{self, Cores, Machine, Theft};
+use crate::host::{self, Cores, Theft};
 use crate::report::{self, OutputFile, number};
 use crate::rig::{Rig, Setting};
 use crate::scenario::{self, CSD, RELAY, Scenario, TRUNK};
@@ -133,24 +133,7 @@ fn in_order_of_measuring() -> impl Iterator<Item = &'static Scenario> {
 
 impl<'a> Run<'a> {
     fn new(options: &'a Options) -> Result<Self> {
-        let results = Comparison {
-            machine: Machine::this(),
-            trial_seconds: options.seconds,
-            jitter_ms: options.jitter_ms,
-            stolen_share: 0.0,
-            cores_kept_awake: false,
-            note: LIKE_FOR_LIKE,
-            subjects: Vec::new(),
-            capacity: Vec::new(),
-            saturation: Vec::new(),
-            at_rtpengine_load: Vec::new(),
-            latency: Vec::new(),
-            setup: None,
-            engine: None,
-            gain: None,
-            targets: Vec::new(),
-            problems: Vec::new(),
-        };
+        let results = Comparison::new(options.seconds, options.jitter_ms);
         let (cores, open_files) = (Cores::choose(&options.cores)?, host::raise_open_files()?);
         let mut run = Self { options, cores, open_files, results, failed: false };
         if cores.generator == cores.subject {
@@ -205,15 +188,19 @@ impl<'a> Run<'a> {
         eprintln!("{}, {}", kind.label(), scenario.name);
         self.with_bench(kind, scenario, false, |run, bench| {
             let found = bench.capacity(run.ceiling(kind, scenario).1, known)?;
-            let Some(found) = found else {
-                eprintln!("  no more than before");
-                return Ok(());
-            };
-            let (calls, seconds) = (number::count(found.cost.calls), start.elapsed().as_secs());
-            eprintln!("  {calls} calls, found in {seconds} s");
             let rows = &mut run.results.capacity;
-            rows.retain(|row| (row.scenario, row.cost.subject) != (scenario.name, kind));
-            rows.push(found);
+            let is_own = |row: &Capacity| (row.scenario, row.cost.subject) == (scenario.name, kind);
+            let earlier = rows.extract_if(.., |row| is_own(row)).next();
+            let frames_corrupt =
+                bench.frames_corrupt + earlier.as_ref().map_or(0, |row| row.frames_corrupt);
+            match &found {
+                Some(found) => {
+                    let calls = number::count(found.cost.calls);
+                    eprintln!("  {calls} calls, found in {} s", start.elapsed().as_secs());
+                }
+                None => eprintln!("  no more than before"),
+            }
+            rows.extend(found.or(earlier).map(|row| Capacity { frames_corrupt, ..row }));
             Ok(())
         });
         self.results.calls(scenario, kind).is_some()
@@ -229,20 +216,24 @@ impl<'a> Run<'a> {
     }
 
     fn take_turns(&mut self) {
-        let mut contenders = Contender::all(&SUBJECTS, |kind| self.results.calls(&RELAY, kind));
-        let (rounds, seconds) = turns::rounds(self.options.seconds);
+        let mut contenders = Contender::all(|kind| self.results.calls(&RELAY, kind));
+        let (count, seconds) = turns::rounds(self.options.seconds);
         if contenders.is_empty() {
             return;
         }
-        for round in 1..=rounds {
-            eprintln!("Latency and CPU of {}, round {round} of {rounds}", RELAY.name);
+        let take_round = |number| {
+            eprintln!("Latency and CPU of {}, round {number} of {count}", RELAY.name);
+            let mut round = Round::default();
             for contender in &mut contenders {
                 self.with_bench(contender.kind, &RELAY, contender.busy_poll, |_, bench| {
-                    bench.retry_time /= rounds;
-                    contender.take_turn(bench, seconds)
+                    bench.retry_time /= count;
+                    contender.take_turn(bench, &mut round, seconds)
                 });
             }
-        }
+            round
+        };
+        self.results.at_rtpengine_load =
+            turns::at_rtpengine_load((1..=count).map(take_round).collect());
         contenders.into_iter().for_each(|contender| contender.report(&mut self.results));
     }
 

@@ -28,7 +28,7 @@ pub(crate) struct Comparison {
     pub capacity: Vec<Capacity>,
     /// Of `relay`, overloaded.
     pub saturation: Vec<Cost>,
-    /// Of `relay`, at the most calls that rtpengine carries.
+    /// Of `relay`, at the most calls that rtpengine carried in the same round.
     pub at_rtpengine_load: Vec<Cost>,
     /// Of `relay`, at half load.
     pub latency: Vec<Delay>,
@@ -57,7 +57,7 @@ pub(crate) struct Capacity {
     pub cost: Cost,
     pub frames_sent: u64,
     pub frames_lost: u64,
-    /// In any run of the search that found this load, overloaded ones too.
+    /// In any run of its searches, overloaded ones too.
     pub frames_corrupt: u64,
 }
 
@@ -80,7 +80,7 @@ pub(crate) struct Cost {
     /// That came out of the subject.
     pub packets_per_second: f64,
     pub cpu_ns_per_packet: f64,
-    /// The highest share in any run of this load.
+    /// The highest share in any turn.
     pub most_cpu: f64,
     /// Packets out for each packet in.
     pub delivered_share: f64,
@@ -88,10 +88,19 @@ pub(crate) struct Cost {
     pub stolen_share: f64,
 }
 
+/// The CPU of nbgw on XDP as a share of rtpengine's, among `costs` of one load.
+pub(super) fn cpu_over_rtpengines(costs: &[Cost]) -> Option<f64> {
+    let cost = |kind| costs.iter().find(|cost| cost.subject == kind);
+    let (ours, theirs) = (cost(Kind::NbgwXdp)?, cost(Kind::Rtpengine)?);
+    // What nbgw did not deliver must not pass for a saving.
+    Some(ours.cpu / ours.delivered_share.min(1.0) / theirs.cpu).filter(|ratio| ratio.is_finite())
+}
+
 #[derive(Debug, Serialize)]
 pub(crate) struct Delay {
     pub subject: Kind,
     pub busy_poll: bool,
+    /// The mean of the turns'.
     pub calls: u32,
     pub cpu: f64,
     pub stolen_share: f64,
@@ -125,6 +134,27 @@ pub(crate) struct Gain {
 }
 
 impl Comparison {
+    pub(super) fn new(trial_seconds: f64, jitter_ms: u32) -> Self {
+        Self {
+            machine: Machine::this(),
+            trial_seconds,
+            jitter_ms,
+            stolen_share: 0.0,
+            cores_kept_awake: false,
+            note: LIKE_FOR_LIKE,
+            subjects: Vec::new(),
+            capacity: Vec::new(),
+            saturation: Vec::new(),
+            at_rtpengine_load: Vec::new(),
+            latency: Vec::new(),
+            setup: None,
+            engine: None,
+            gain: None,
+            targets: Vec::new(),
+            problems: Vec::new(),
+        }
+    }
+
     pub(crate) fn capacity(&self, scenario: &Scenario, subject: Kind) -> Option<&Capacity> {
         let mut rows = self.capacity.iter();
         rows.find(|row| row.scenario == scenario.name && row.cost.subject == subject)
@@ -155,5 +185,22 @@ impl Comparison {
         let total = self.over_rtpengine(scenario, subject).filter(|_| scenario.multiplexed)?;
         let from_xdp = self.over_rtpengine(&RELAY, subject)?;
         Some(Gain { total, from_xdp, from_multiplexing: total / from_xdp })
+    }
+}
+
+#[cfg(test)]
+impl Cost {
+    pub(super) fn example(subject: Kind, calls: u32, cpu: f64, delivered_share: f64) -> Self {
+        let packets_per_second = 400.0 * f64::from(calls) * delivered_share;
+        Self {
+            subject,
+            calls,
+            cpu,
+            packets_per_second,
+            cpu_ns_per_packet: cpu * 1e9 / packets_per_second,
+            most_cpu: cpu,
+            delivered_share,
+            stolen_share: 0.0,
+        }
     }
 }

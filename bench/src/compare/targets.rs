@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::results::Comparison;
+use super::results::{Comparison, cpu_over_rtpengines};
 use crate::engine::{FEW, HEADLINE, MANY};
 use crate::latency::Slice;
 use crate::scenario::{CSD, IU_AMR, RELAY, TRUNK};
@@ -36,9 +36,6 @@ impl Target {
 }
 
 pub(super) fn judge(results: &Comparison) -> Vec<Target> {
-    let cost = |kind| results.at_rtpengine_load.iter().find(|cost| cost.subject == kind);
-    // What nbgw did not deliver must not pass for a saving.
-    let our_cpu = cost(Kind::NbgwXdp).map(|cost| cost.cpu / cost.delivered_share.min(1.0));
     let calls = |scenario| results.calls(scenario, Kind::NbgwXdp).map(f64::from);
     let iu_amr_calls = |kind| results.calls(&IU_AMR, kind).map(f64::from);
     let mut targets = vec![
@@ -59,7 +56,7 @@ pub(super) fn judge(results: &Comparison) -> Vec<Target> {
         ),
         Target::new(
             "relay CPU at rtpengine's top load / rtpengine's",
-            ratio(our_cpu, cost(Kind::Rtpengine).map(|cost| cost.cpu)),
+            cpu_over_rtpengines(&results.at_rtpengine_load),
             Bound::AtMost(0.5),
         ),
         Target::new(
@@ -130,4 +127,22 @@ fn latency(results: &Comparison, name: &str, pick: fn(&Slice) -> f64) -> [Target
 
 fn ratio(ours: Option<f64>, theirs: Option<f64>) -> Option<f64> {
     Some(ours? / theirs?).filter(|ratio| ratio.is_finite())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::compare::results::Cost;
+
+    #[test]
+    fn saturation_is_judged_only_if_both_were_saturated() {
+        let verdict = |delivered: [f64; 2]| {
+            let mut results = Comparison::new(10.0, 30);
+            results.saturation.push(Cost::example(Kind::NbgwXdp, 800, 0.33, delivered[0]));
+            results.saturation.push(Cost::example(Kind::Echo, 800, 0.33, delivered[1]));
+            judge(&results).into_iter().find(|it| it.what.contains("saturation")).unwrap().met
+        };
+        let verdicts = [[0.5, 0.6], [0.5, 0.7], [0.96, 0.9], [0.9, 0.96]].map(verdict);
+        assert_eq!(verdicts, [Some(true), Some(false), None, None]);
+    }
 }
