@@ -50,7 +50,12 @@ impl Substreams {
             sending: [0xff; _],
             atrau: Aligner::default(),
             v110: Aligner::default(),
-            assembly: Assembly { supervision: Supervision::default(), parts: 0, rlp: [0xff; _] },
+            assembly: Assembly {
+                supervision: Supervision::default(),
+                parts: 0,
+                began_idle: false,
+                rlp: [0xff; _],
+            },
             blocks_without_sync: if position < count { 0 } else { FREED_AFTER_BLOCKS },
         });
         let pairing = Pairing { sdu: [0xff; _], waited: None };
@@ -186,6 +191,8 @@ struct Assembly {
     supervision: Supervision,
     /// How many of its parts have come, in order.
     parts: u8,
+    /// Whether the last part was a first half, and idle.
+    began_idle: bool,
     rlp: [u8; 2 * DATA_OCTETS],
 }
 
@@ -193,10 +200,12 @@ impl Assembly {
     /// Returns the RLP frame that `part` completes. With `None`, a frame was missing or malformed.
     fn take(&mut self, part: Option<Part>) -> Result<Option<&[u8]>, Option<crate::DropReason>> {
         let before = std::mem::take(&mut self.parts);
+        let began_idle = std::mem::take(&mut self.began_idle);
         let (number, last) = match part.ok_or_else(|| self.supervision.bad())? {
             Part::Half(atrau::Frame { control, data }) => {
                 self.rlp.as_chunks_mut().0[usize::from(control.m1)] = data;
                 let idle = control.m2 || control.rate == RateCode::IDLE;
+                self.began_idle = idle && !control.m1;
                 ((!idle).then_some(u8::from(control.m1)), 1)
             }
             Part::Quarter(frame) => {
@@ -214,6 +223,7 @@ impl Assembly {
                 self.parts = number + 1;
                 if number == before { Ok(None) } else { Err(self.supervision.bad()) }
             }
+            Some(_) if began_idle => Err(self.supervision.bad()),
             _ if before != 0 => Err(self.supervision.bad()),
             _ => Ok(None),
         }

@@ -272,6 +272,23 @@ fn a_sub_stream_carries_an_rlp_frame_in_two_a_trau_or_four_v110_frames() {
 }
 
 #[test]
+fn a_sub_streams_rlp_frame_with_either_half_idle_is_counted_once() {
+    let sdu = dense(4, 72);
+    let (first, second) = (frame(0xb8, &sdu[..36]), frame(0xba, &sdu[36..]));
+    let idle = [frame(0xb9, &[]), frame(0xbb, &[])];
+    for pair in [[first.clone(), idle[1].clone()], [idle[0].clone(), second.clone()]] {
+        let mut call = Call::new(rlp(14_400), Framing::Atrau);
+        let whole = [first.clone(), second.clone()];
+        let stream = [&idle, &idle, &pair, &whole, &idle].map(|pair| pair.concat()).concat();
+        let spread = |octet: &u8| [0, 2, 4, 6].map(|shift| octet << shift | 0x3f);
+        call.feed_line(&stream.iter().flat_map(spread).collect::<Vec<_>>());
+        let is_sdu = |pdu: &&Vec<u8>| pdu[3..] == sdu;
+        assert_eq!(call.heard().iter().filter(is_sdu).count(), 1);
+        assert_eq!(call.rig.drops(), [(DropReason::DataMalformed, 1)]);
+    }
+}
+
+#[test]
 fn a_downgrade_may_free_any_position_and_becomes_rate_control() {
     let mut call = Call::new(rlp(57_600), Framing::Atrau);
     let idle = call.line_carries(16).split_off(320);
