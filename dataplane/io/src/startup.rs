@@ -29,7 +29,7 @@ struct Plan {
 impl Plan {
     fn receive_from(&mut self, token: Token, socket: OwnedFd) -> Result<(), Error> {
         self.parts.watchlist.add(token, &socket)?;
-        self.parts.sockets.insert(token, socket);
+        self.parts.sockets.insert_trunk(token, socket);
         Ok(())
     }
 }
@@ -193,7 +193,7 @@ impl Startup<'_> {
         {
             plan.parts
                 .sockets
-                .insert(token, socket.try_clone().map_err(Error::system("share a socket"))?);
+                .insert_trunk(token, socket.try_clone().map_err(Error::system("share a socket"))?);
         }
         self.plans[receiver].receive_from(token, socket)
     }

@@ -10,7 +10,7 @@ use nbgw_wire::ids::Port;
 
 use crate::clock;
 
-const BATCH: usize = 32;
+pub(super) const BATCH: usize = 32;
 
 /// Room for the longest datagram, and a cache line more so that buffers do not share cache sets.
 const BUFFER: usize = 65_536 + 64;
@@ -76,12 +76,12 @@ impl Incoming {
         self.envelopes.clear();
     }
 
-    /// Gives the socket's count of overruns, if it has had any.
-    pub(super) fn fill(&mut self, socket: BorrowedFd<'_>) -> Option<u32> {
-        let (headers, no_timeout) = (self.headers.as_mut_ptr(), std::ptr::null_mut());
+    /// Takes up to `most` datagrams. Gives the socket's count of overruns, if it has had any.
+    pub(super) fn fill(&mut self, socket: BorrowedFd<'_>, most: usize) -> Option<u32> {
+        let (headers, no_timeout) = (self.headers[..most].as_mut_ptr(), std::ptr::null_mut());
         // SAFETY: every header describes memory that this value owns.
         let count =
-            unsafe { libc::recvmmsg(socket.as_raw_fd(), headers, BATCH as _, 0, no_timeout) };
+            unsafe { libc::recvmmsg(socket.as_raw_fd(), headers, most as _, 0, no_timeout) };
         let mut overruns = None;
         for message in &mut self.headers[..count.max(0) as usize] {
             // SAFETY: the kernel has just filled this message in.
@@ -91,7 +91,7 @@ impl Incoming {
         overruns
     }
 
-    /// Whether the socket may have more.
+    /// Whether the socket is likely to have more.
     pub(crate) fn is_full(&self) -> bool {
         self.envelopes.len() == BATCH
     }

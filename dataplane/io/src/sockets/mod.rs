@@ -10,8 +10,8 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
 pub(crate) use incoming::Incoming;
-use nbgw_engine::{NetworkId, Outbound};
-use nbgw_wire::ids::Port;
+use nbgw_engine::{Nanos, NetworkId, Outbound};
+use nbgw_wire::ids::{Dscp, Port};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use outgoing::Outgoing;
 pub(crate) use raw::RawSender;
@@ -22,6 +22,9 @@ use crate::sys::{grow_receive_buffer, grow_send_buffer, set_option};
 
 /// For a socket that carries a whole trunk: 20 ms at 400,000 packets/s, as the kernel counts.
 const TRUNK_BUFFER: libc::c_int = 16 << 20;
+
+/// In less than RTP's shortest packet time, a bearer's socket gets one datagram.
+const ONE_DATAGRAM: Nanos = Nanos::from_millis(4);
 
 /// Names a socket. Port 0 is the one that collects for all ports of an XDP network.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -130,6 +133,24 @@ struct Entry {
     socket: OwnedFd,
     /// The kernel's count of this socket's overruns, as last seen.
     overruns: u32,
+    /// Whether it serves many calls. Other workers may then have it too, so its options stay.
+    is_trunk: bool,
+    last_read: Nanos,
+    /// What the socket sets of its own accord: that of the first datagram it sent.
+    dscp: Option<Dscp>,
+}
+
+impl Entry {
+    fn new(socket: OwnedFd, is_trunk: bool) -> Self {
+        Self { socket, overruns: 0, is_trunk, last_read: Nanos(0), dscp: None }
+    }
+
+    #[cold]
+    fn adopt_dscp(&mut self, datagram: &Outbound<'_>) {
+        let (level, name) = outgoing::class_option(datagram.remote);
+        let class = libc::c_int::from(datagram.dscp.traffic_class());
+        self.dscp = set_option(&self.socket, level, name, class).ok().map(|()| datagram.dscp);
+    }
 }
 
 /// One worker's sockets, and what it has yet to send on them.
@@ -148,8 +169,13 @@ impl Sockets {
         }
     }
 
+    /// Takes the socket of one bearer or circuit.
     pub(crate) fn insert(&mut self, token: Token, socket: OwnedFd) {
-        self.by_token[token.index()] = Some(Entry { socket, overruns: 0 });
+        self.by_token[token.index()] = Some(Entry::new(socket, false));
+    }
+
+    pub(crate) fn insert_trunk(&mut self, token: Token, socket: OwnedFd) {
+        self.by_token[token.index()] = Some(Entry::new(socket, true));
     }
 
     /// Sends what waits, and gives the socket up.
@@ -161,20 +187,36 @@ impl Sockets {
     }
 
     /// Fills `incoming` from one socket, and gives the number of datagrams that it lost before.
-    pub(crate) fn receive(&mut self, token: Token, incoming: &mut Incoming) -> u32 {
+    /// `lag` is how long ago the worker had served every socket that was ready.
+    pub(crate) fn receive(
+        &mut self,
+        token: Token,
+        clock: Nanos,
+        lag: Nanos,
+        incoming: &mut Incoming,
+    ) -> u32 {
         incoming.clear();
         let Some(entry) = &mut self.by_token[token.index()] else { return 0 };
-        let overruns = incoming.fill(entry.socket.as_fd()).unwrap_or(entry.overruns);
+        // Looking for a second datagram costs a third as much as reading the first. Should there
+        // be one after all, the socket is ready again in the next turn, and is then read out.
+        let unread_for = clock - std::mem::replace(&mut entry.last_read, clock);
+        let is_sparse = !entry.is_trunk && lag < ONE_DATAGRAM && unread_for >= ONE_DATAGRAM;
+        let most = if is_sparse { 1 } else { incoming::BATCH };
+        let overruns = incoming.fill(entry.socket.as_fd(), most).unwrap_or(entry.overruns);
         overruns.wrapping_sub(std::mem::replace(&mut entry.overruns, overruns))
     }
 
     #[inline]
     pub(crate) fn send(&mut self, datagram: &Outbound<'_>) {
         let token = Token { network: datagram.network, port: datagram.local_port };
-        // The kernel refuses a descriptor of -1, and that is counted like any other failure.
-        let socket =
-            self.by_token[token.index()].as_ref().map_or(-1, |entry| entry.socket.as_raw_fd());
-        self.outgoing.push(socket, datagram);
+        let Some(entry) = &mut self.by_token[token.index()] else {
+            // The kernel refuses this descriptor, and that is counted like any other failure.
+            return self.outgoing.push(-1, None, datagram);
+        };
+        if entry.dscp.is_none() && !entry.is_trunk {
+            entry.adopt_dscp(datagram);
+        }
+        self.outgoing.push(entry.socket.as_raw_fd(), entry.dscp, datagram);
     }
 
     /// Sends what waits.

@@ -1,11 +1,13 @@
-//! Datagrams that wait for one `sendmmsg`, which can serve only one socket.
+//! Datagrams that wait for one system call, which can serve only one socket.
 #![allow(unsafe_code)]
 
 use std::io;
 use std::mem::zeroed;
+use std::net::SocketAddr;
 use std::os::fd::RawFd;
 
 use nbgw_engine::{Counters, DropReason, Outbound};
+use nbgw_wire::ids::Dscp;
 use socket2::SockAddr;
 
 use crate::sys::check;
@@ -20,9 +22,18 @@ struct TrafficClass {
     value: libc::c_int,
 }
 
+/// The level and name of that option, for a socket that sends to `remote`.
+pub(super) fn class_option(remote: SocketAddr) -> (libc::c_int, libc::c_int) {
+    match remote {
+        SocketAddr::V4(_) => (libc::SOL_IP, libc::IP_TOS),
+        SocketAddr::V6(_) => (libc::SOL_IPV6, libc::IPV6_TCLASS),
+    }
+}
+
 struct Waiting {
     remote: SockAddr,
-    class: TrafficClass,
+    /// `None` if the socket's own is right.
+    class: Option<TrafficClass>,
     payload: libc::iovec,
 }
 
@@ -51,9 +62,9 @@ impl Outgoing {
         }
     }
 
-    /// `socket` must stay open until the next flush.
+    /// `socket` must stay open until the next flush. `dscp` is what it sets of its own accord.
     #[inline]
-    pub(super) fn push(&mut self, socket: RawFd, datagram: &Outbound<'_>) {
+    pub(super) fn push(&mut self, socket: RawFd, dscp: Option<Dscp>, datagram: &Outbound<'_>) {
         let length = datagram.payload.len();
         if length > PAYLOAD_OCTETS {
             self.refused += 1;
@@ -68,17 +79,9 @@ impl Outgoing {
         self.socket = socket;
         let start = self.payloads.as_mut_ptr().wrapping_add(self.payloads.len());
         self.payloads.extend_from_slice(datagram.payload);
-        // SAFETY: all zeros is a valid `cmsghdr`.
-        let mut header: libc::cmsghdr = unsafe { zeroed() };
-        header.cmsg_len = (size_of::<libc::cmsghdr>() + size_of::<libc::c_int>()) as _;
-        (header.cmsg_level, header.cmsg_type) = if datagram.remote.is_ipv4() {
-            (libc::SOL_IP, libc::IP_TOS)
-        } else {
-            (libc::SOL_IPV6, libc::IPV6_TCLASS)
-        };
         self.waiting.push(Waiting {
             remote: datagram.remote.into(),
-            class: TrafficClass { header, value: datagram.dscp.traffic_class().into() },
+            class: (dscp != Some(datagram.dscp)).then(|| TrafficClass::of(datagram)),
             payload: libc::iovec { iov_base: start.cast(), iov_len: length },
         });
     }
@@ -91,30 +94,59 @@ impl Outgoing {
     }
 
     fn send_waiting(&mut self) {
+        if let [Waiting { remote, class: None, payload }] = &self.waiting[..] {
+            // A bearer's packet is mostly alone, and then spares the kernel reading a header.
+            let (to, to_length) = (remote.as_ptr().cast(), remote.len());
+            // SAFETY: the pointers and lengths describe memory that this value owns.
+            let sent = unsafe {
+                libc::sendto(self.socket, payload.iov_base, payload.iov_len, 0, to, to_length)
+            };
+            if sent < 0 {
+                self.note_failure(&io::Error::last_os_error());
+            }
+        } else {
+            self.send_several();
+        }
+        self.waiting.clear();
+        self.payloads.clear();
+    }
+
+    fn send_several(&mut self) {
         self.headers.extend(self.waiting.iter_mut().map(Waiting::header));
-        let mut rest = &mut self.headers[..];
-        while !rest.is_empty() {
+        let mut done = 0;
+        while let rest @ [_, ..] = &mut self.headers[done..] {
             // SAFETY: every header describes memory that this value owns.
             let sent = check(unsafe {
                 libc::sendmmsg(self.socket, rest.as_mut_ptr(), rest.len() as _, 0)
             });
             // An error is about the first datagram alone.
-            match &sent {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => self.no_room += 1,
-                Err(_) => self.refused += 1,
-                Ok(_) => {}
-            }
-            rest = &mut rest[sent.unwrap_or(1).max(1) as usize..];
+            done += sent.inspect_err(|error| self.note_failure(error)).unwrap_or(1).max(1) as usize;
         }
         self.headers.clear();
-        self.waiting.clear();
-        self.payloads.clear();
+    }
+
+    #[cold]
+    fn note_failure(&mut self, error: &io::Error) {
+        match error.kind() {
+            io::ErrorKind::WouldBlock => self.no_room += 1,
+            _ => self.refused += 1,
+        }
     }
 
     #[inline]
     pub(super) fn count_failures(&mut self, counters: &Counters) {
         counters.drops(DropReason::TxRingFull).add(std::mem::take(&mut self.no_room));
         counters.drops(DropReason::SendFailed).add(std::mem::take(&mut self.refused));
+    }
+}
+
+impl TrafficClass {
+    fn of(datagram: &Outbound<'_>) -> Self {
+        // SAFETY: all zeros is a valid `cmsghdr`.
+        let mut header: libc::cmsghdr = unsafe { zeroed() };
+        header.cmsg_len = (size_of::<libc::cmsghdr>() + size_of::<libc::c_int>()) as _;
+        (header.cmsg_level, header.cmsg_type) = class_option(datagram.remote);
+        Self { header, value: datagram.dscp.traffic_class().into() }
     }
 }
 
@@ -126,8 +158,10 @@ impl Waiting {
         header.msg_namelen = self.remote.len();
         header.msg_iov = &raw mut self.payload;
         header.msg_iovlen = 1;
-        header.msg_control = (&raw mut self.class).cast();
-        header.msg_controllen = size_of::<TrafficClass>() as _;
+        if let Some(class) = &mut self.class {
+            header.msg_control = std::ptr::from_mut(class).cast();
+            header.msg_controllen = size_of::<TrafficClass>() as _;
+        }
         libc::mmsghdr { msg_hdr: header, msg_len: 0 }
     }
 }

@@ -80,6 +80,8 @@ pub(crate) struct Worker {
     /// Zero if a network depends on kernel sockets.
     socket_interval: Nanos,
     next_socket_poll: Nanos,
+    /// When one turn last took in all sockets that were ready.
+    sockets_served: Nanos,
     next_housekeeping: Nanos,
     next_announcement: Nanos,
     /// The queues' overruns that have been counted.
@@ -119,6 +121,7 @@ impl Worker {
             waiter,
             socket_interval: if on_sockets { Nanos(0) } else { COLLECTOR_INTERVAL },
             next_socket_poll: Nanos(0),
+            sockets_served: Nanos(0),
             next_housekeeping: Nanos(0),
             next_announcement: Nanos(0),
             overruns: 0,
@@ -132,6 +135,8 @@ impl Worker {
                 self.sleep();
             }
         }
+        // As after a stall, every socket is read out.
+        self.sockets_served = Nanos(0);
         (0..LAST_TURNS).all(|_| self.turn());
     }
 
@@ -171,16 +176,20 @@ impl Worker {
         }
         self.next_socket_poll = clock + self.socket_interval;
         let count = self.watchlist.ready(&mut self.ready);
+        let (mut more, lag) = (count == READY_SOCKETS, clock - self.sockets_served);
+        if !more {
+            self.sockets_served = clock;
+        }
         if count == 0 {
             return false;
         }
         let epoch = clock::read(ClockId::CLOCK_REALTIME) - now();
-        let mut more = count == READY_SOCKETS;
         // A socket may be readable before the order that brings it has been seen.
         self.carrier.obey();
         for token in self.ready[..count].iter().map(Token::of) {
             more |= (0..SOCKET_BATCHES).all(|_| {
-                let lost = self.carrier.outlet.sockets.receive(token, &mut self.incoming);
+                let lost =
+                    self.carrier.outlet.sockets.receive(token, clock, lag, &mut self.incoming);
                 self.carrier.outlet.counters().drops(DropReason::RxRingFull).add(lost.into());
                 self.carrier.carry_datagrams(token, &self.incoming, epoch);
                 self.incoming.is_full()

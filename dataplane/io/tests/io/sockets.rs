@@ -1,9 +1,10 @@
 //! The back end on kernel sockets.
 
 use std::net::{Ipv6Addr, UdpSocket};
+use std::time::Duration;
 
 use nbgw_engine::{DropReason, NetworkId, TerminationId, WorkerId};
-use nbgw_io::{Binding, Error, IoMode, NetworkSettings, Settings};
+use nbgw_io::{Binding, Error, IoMode, NetworkSettings, Settings, Waiting};
 use nbgw_testkit::netns::{Namespace, Pair};
 use nbgw_wire::ids::Port;
 
@@ -35,6 +36,26 @@ fn a_burst_from_one_port_stays_in_order() {
     let burst: Vec<u8> = (0..75).flat_map(|number| one.entry(&[number; 40])).collect();
     one.socket.send_to(&burst, (address, MUX_PORT)).unwrap();
     (0..75).for_each(|number| assert_eq!(other.hear(), [number; 40]));
+}
+
+#[test]
+fn a_quiet_socket_is_read_out_when_a_burst_comes() {
+    for waiting in [Waiting::Adaptive, Waiting::BusyPoll] {
+        let (address, networks) = (own_loopback(), vec![NetworkSettings::default()]);
+        let settings = Settings { networks, waiting, ..Settings::default() };
+        let mut gateway = Gateway::start(&[address], &settings, 1).unwrap();
+        let [mut one, mut other, mut third, mut fourth] = [(); 4].map(|()| Phone::new(address));
+        gateway.call(0, [(0, &mut one), (0, &mut other)]);
+        gateway.call(0, [(0, &mut third), (0, &mut fourth)]);
+        for length in [2, 3, 40] {
+            std::thread::sleep(Duration::from_millis(10));
+            // The worker is busy with another call while the burst gathers.
+            let heavy: Vec<u8> = (0..100).flat_map(|_| third.entry(&[0; 40])).collect();
+            third.socket.send_to(&heavy, (address, MUX_PORT)).unwrap();
+            (0..length).for_each(|number| one.say(&[number; 40]));
+            (0..length).for_each(|number| assert_eq!(other.hear(), [number; 40]));
+        }
+    }
 }
 
 #[test]

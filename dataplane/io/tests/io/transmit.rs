@@ -3,7 +3,7 @@
 use std::net::UdpSocket;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use nbgw_engine::Multiplexing;
+use nbgw_engine::{BearerSpec, Multiplexing, TerminationId};
 use nbgw_io::{Endpoint, EndpointDrops};
 use nbgw_testkit::netns::Pair;
 use nbgw_wire::ethernet::Mac;
@@ -117,19 +117,54 @@ fn the_dscp_is_set_on_both_back_ends() {
             let settings =
                 nbgw_io::Settings { networks: vec![network.clone()], ..Default::default() };
             let mut far_end = endpoint(&pair.peer, &[peer]);
-            let dscp = Dscp::new(26).unwrap();
-            let spec = nbgw_engine::BearerSpec { dscp, ..bearer_spec(Some((peer, 20_000).into())) };
+            let [first, second] = [26, 10].map(|dscp| Dscp::new(dscp).unwrap());
+            let spec = |dscp| BearerSpec { dscp, ..bearer_spec(Some((peer, 20_000).into())) };
             pair.gateway.run(|| {
                 let mut gateway = Gateway::start(&[address], &settings, 1).unwrap();
-                let (id, _) = gateway.open(0, 0, &spec);
-                let mut seen = 0;
-                wait_for("ten packets", || {
-                    gateway.dataplane.submit(gateway.directory.send_rtcp(id, b"marked"));
-                    gateway.dataplane.wake();
-                    seen += far_end.receive(|_, datagram, _| assert_eq!(datagram.dscp, dscp));
-                    seen >= 10
-                });
+                let (id, _) = gateway.open(0, 0, &spec(first));
+                for dscp in [first, second, first] {
+                    gateway.dataplane.submit(gateway.directory.modify_bearer(id, &spec(dscp)));
+                    for at_once in [1, 5] {
+                        for _ in 0..at_once {
+                            gateway.dataplane.submit(gateway.directory.send_rtcp(id, b"marked"));
+                        }
+                        gateway.dataplane.wake();
+                        let mut seen = 0;
+                        wait_for("the packets", || {
+                            seen += far_end.receive(|_, packet, _| assert_eq!(packet.dscp, dscp));
+                            seen == at_once
+                        });
+                    }
+                }
             });
         }
     }
+}
+
+#[test]
+fn workers_that_share_a_multiplex_socket_keep_their_own_dscps() {
+    let Some(pair) = Pair::new(1) else { return };
+    let mut far_end = endpoint(&pair.peer, &[PEER]);
+    pair.gateway.run(|| {
+        let mut gateway = Gateway::on_sockets(GATEWAY, 2);
+        let mut calls = [(0, 26), (1, 10)].map(|(worker, dscp)| {
+            let (mut phone, dscp) = (Phone::new(GATEWAY), Dscp::new(dscp).unwrap());
+            let (near, local) = gateway.open(0, worker, &bearer_spec(Some(phone.address())));
+            let spec = BearerSpec { dscp, ..bearer_spec(Some((PEER, 20_000).into())) };
+            let (far, _) = gateway.open(0, worker, &spec);
+            let multiplexing = Multiplexing { port: Port(20_010), full: true, compressed: false };
+            gateway.dataplane.submit(gateway.directory.set_multiplexing(far, Some(multiplexing)));
+            gateway.join(TerminationId::Bearer(near), TerminationId::Bearer(far));
+            phone.gateway = local;
+            (phone, dscp)
+        });
+        for turn in 0..6 {
+            let (phone, dscp) = &mut calls[turn % 2];
+            phone.say(b"marked");
+            let check = |_: &_, packet: &Datagram<'_>, _| {
+                assert_eq!((packet.source.port(), packet.dscp), (MUX_PORT, *dscp));
+            };
+            wait_for("a multiplex", || far_end.receive(check) > 0);
+        }
+    });
 }
