@@ -44,6 +44,10 @@ snapshot() {
 }
 snapshot add --all
 snapshot commit --quiet --message Snapshot
+# Cargo takes its clones never to change, and would install an earlier build of the checkout.
+mapfile -t members < <(cd "$checkout" && cargo tree --locked --workspace --depth 0 --prefix none |
+    awk 'NF { print "--package=" $1 }')
+(cd "$checkout" && cargo clean --quiet --profile "$profile" "${members[@]}")
 cargo install --quiet --locked --profile "$profile" --root cargo --git "file://$repository" nbgw
 carry_calls cargo/bin/nbgw
 
