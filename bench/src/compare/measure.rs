@@ -152,7 +152,11 @@ impl Bench {
     /// Carries `calls`, or as many fewer as the subject can just now.
     pub(super) fn cost_at_most(&mut self, mut calls: u32, seconds: f64) -> Result<Cost> {
         loop {
-            let cost = self.cost(calls, seconds, 0)?;
+            let mut cost = self.cost(calls, seconds, 0)?;
+            // As in a search, one stall does not condemn a load.
+            if self.overloaded {
+                cost = self.cost(calls, seconds, 0)?;
+            }
             if !self.overloaded || calls <= 1 {
                 return Ok(cost);
             }

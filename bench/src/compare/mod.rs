@@ -31,6 +31,9 @@ const SUBJECTS: [Kind; 5] =
     [Kind::OsmoMgw, Kind::NbgwUdp, Kind::Rtpengine, Kind::NbgwXdp, Kind::Echo];
 /// A slow spell of the machine outlasts a search, so each is taken up again, minutes later.
 const SEARCHES: usize = 3;
+/// These are set against each other, so they follow one another, and are searched twice as often.
+/// `relay` is next to the turns at its loads.
+const HEADLINES: [&Scenario; 3] = [&CSD, &TRUNK, &RELAY];
 const STANDING_CALLS: u32 = 10_000;
 /// Files that a subject may need beside those of its calls.
 const SPARE_FILES: u64 = 300;
@@ -124,11 +127,12 @@ pub(crate) fn run(options: &Options) -> Result<bool> {
     Ok(!failed)
 }
 
-/// Scenarios that make a ratio follow one another, and `relay` is next to the turns at its loads.
+fn is_headline(scenario: &Scenario) -> bool {
+    HEADLINES.iter().any(|headline| headline.name == scenario.name)
+}
+
 fn in_order_of_measuring() -> impl Iterator<Item = &'static Scenario> {
-    const LAST: [&Scenario; 3] = [&CSD, &TRUNK, &RELAY];
-    let is_early = |scenario: &&Scenario| LAST.iter().all(|last| last.name != scenario.name);
-    scenario::ALL.iter().copied().filter(is_early).chain(LAST)
+    scenario::ALL.iter().copied().filter(|scenario| !is_headline(scenario)).chain(HEADLINES)
 }
 
 impl<'a> Run<'a> {
@@ -164,7 +168,8 @@ impl<'a> Run<'a> {
                 runs.retain(|run| run.0 != kind);
             }
         }
-        for _ in 0..SEARCHES {
+        for pass in 0..2 * SEARCHES {
+            runs.retain(|(_, scenario)| pass < SEARCHES || is_headline(scenario));
             runs.retain(|&(kind, scenario)| self.search(kind, scenario));
         }
         Ok(())
@@ -232,8 +237,9 @@ impl<'a> Run<'a> {
             }
             round
         };
-        self.results.at_rtpengine_load =
-            turns::at_rtpengine_load((1..=count).map(take_round).collect());
+        let rounds: Vec<Round> = (1..=count).map(take_round).collect();
+        self.results.cpu_ratio_by_round = turns::cpu_ratios(&rounds);
+        self.results.at_rtpengine_load = turns::at_rtpengine_load(rounds);
         contenders.into_iter().for_each(|contender| contender.report(&mut self.results));
     }
 

@@ -28,8 +28,10 @@ pub(crate) struct Comparison {
     pub capacity: Vec<Capacity>,
     /// Of `relay`, overloaded.
     pub saturation: Vec<Cost>,
-    /// Of `relay`, at the most calls that rtpengine carried in the same round.
+    /// Of `relay`, at the most calls that rtpengine carried in the median round.
     pub at_rtpengine_load: Vec<Cost>,
+    /// There, the CPU of nbgw on XDP over rtpengine's.
+    pub cpu_ratio_by_round: Vec<f64>,
     /// Of `relay`, at half load.
     pub latency: Vec<Delay>,
     pub setup: Option<Setup>,
@@ -146,6 +148,7 @@ impl Comparison {
             capacity: Vec::new(),
             saturation: Vec::new(),
             at_rtpengine_load: Vec::new(),
+            cpu_ratio_by_round: Vec::new(),
             latency: Vec::new(),
             setup: None,
             engine: None,

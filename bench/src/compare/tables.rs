@@ -19,6 +19,7 @@ pub(super) fn render(results: &Comparison) -> String {
         results.gain.map(gain).unwrap_or_default(),
         costs("`relay` at saturation, like for like", &results.saturation),
         costs("`relay` at rtpengine's top load, like for like", &results.at_rtpengine_load),
+        cpu_by_round(&results.cpu_ratio_by_round),
         latency(&results.latency),
         setup(results),
         results.engine.as_ref().map(EngineCosts::render).unwrap_or_default(),
@@ -130,6 +131,14 @@ fn costs(title: &str, costs: &[Cost]) -> String {
     table(title, 1, header, in_order(costs, |cost| cost.subject).map(row).collect())
 }
 
+fn cpu_by_round(ratios: &[f64]) -> String {
+    if ratios.is_empty() {
+        return String::new();
+    }
+    let ratios: Vec<_> = ratios.iter().map(|ratio| format!("{ratio:.2}")).collect();
+    format!("That is the median round. In each, nbgw's CPU / rtpengine's: {}\n", ratios.join(" "))
+}
+
 fn latency(delays: &[Delay]) -> String {
     let row = |delay: &Delay| {
         let Delay { subject, busy_poll, calls, cpu, stolen_share, quiet_us, latency_us, .. } =
@@ -163,7 +172,9 @@ fn latency(delays: &[Delay]) -> String {
         "Whole run's p99",
     ];
     let rows = in_order(delays, |delay| delay.subject).map(row).collect();
-    table("`relay` latency at half load, end to end, like for like", 2, header, rows)
+    let title = "`relay` latency at half load, end to end, like for like\n\
+                 Half load is half of the packets that a whole core delivers at saturation.";
+    table(title, 2, header, rows)
 }
 
 fn setup(results: &Comparison) -> String {

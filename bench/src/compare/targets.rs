@@ -65,6 +65,11 @@ pub(super) fn judge(results: &Comparison) -> Vec<Target> {
             Bound::AtLeast(1.0),
         ),
         Target::new(
+            "relay CPU a packet on sockets at saturation / rtpengine's",
+            ratio(results.packet_cost_ns(Kind::NbgwUdp), results.packet_cost_ns(Kind::Rtpengine)),
+            Bound::AtMost(1.0),
+        ),
+        Target::new(
             "iu-amr calls / osmo-mgw's",
             ratio(iu_amr_calls(Kind::NbgwXdp), iu_amr_calls(Kind::OsmoMgw)),
             Bound::AtLeast(4.0),

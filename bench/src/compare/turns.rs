@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use super::measure::Bench;
 use super::results::{Comparison, Cost, Delay, cpu_over_rtpengines};
@@ -14,19 +14,25 @@ use crate::trial::Outcome;
 
 /// rtpengine finds a load for those after it, and nbgw on XDP one for the echo.
 const ORDER: [Kind; 5] = [Kind::OsmoMgw, Kind::Rtpengine, Kind::NbgwXdp, Kind::Echo, Kind::NbgwUdp];
-/// The length of a turn's run for latency, at most. Its runs for CPU are half as long.
-const TURN_SECONDS: f64 = 2.0;
+/// The length of a turn's run for latency, at most. Its runs for CPU are half as long. Many short
+/// turns give each subject its share of the machine's fast spells; with five, a ratio of tail
+/// latencies is out by a third.
+const TURN_SECONDS: f64 = 1.0;
+const TRIALS_IN_TURNS: f64 = 1.5;
 /// New calls stand idle for so many of those lengths. A bearer's second RTCP report comes 2 to 6 s
 /// after its first, and from 3 s to 5 s they come as thickly as they do for ever after.
-const SETTLING: f64 = 1.5;
+const SETTLING: f64 = 3.0;
+/// In a second, both ways together.
+const PACKETS_PER_CALL: f64 = 400.0;
 const OVERLOAD: f64 = 1.25;
 /// One generator cannot outrun AF_XDP, so there the top load meets so many rivals for the core.
 const RIVALS: u8 = 2;
 
-/// How many turns each contender takes, and the seconds of each: together, a trial's.
+/// How many turns each contender takes, and the seconds of each.
 pub(super) fn rounds(trial_seconds: f64) -> (u32, f64) {
-    let count = (trial_seconds / TURN_SECONDS).ceil();
-    (count as u32, trial_seconds / count)
+    let seconds = TRIALS_IN_TURNS * trial_seconds;
+    let count = (seconds / TURN_SECONDS).ceil();
+    (count as u32, seconds / count)
 }
 
 /// What the turns of one round leave for those that follow.
@@ -43,6 +49,11 @@ impl Round {
     fn ratio(&self) -> f64 {
         cpu_over_rtpengines(&self.at_rtpengine_load).unwrap_or(f64::MAX)
     }
+}
+
+/// nbgw's CPU over rtpengine's, in each round that has both.
+pub(super) fn cpu_ratios(rounds: &[Round]) -> Vec<f64> {
+    rounds.iter().filter_map(|round| cpu_over_rtpengines(&round.at_rtpengine_load)).collect()
 }
 
 /// Of the median round, or the worse of two, with the most CPU that each subject took in any.
@@ -105,7 +116,10 @@ impl Contender {
         if !self.kind.uses_sockets() {
             half_load = *round.xdp_half_load.get_or_insert(half_load);
         }
-        bench.stand(half_load, Duration::from_secs_f64(SETTLING * seconds))?;
+        // The echo keeps nothing of a call, so it has nothing to settle.
+        if self.kind != Kind::Echo {
+            bench.stand(half_load, Duration::from_secs_f64(SETTLING * seconds))?;
+        }
         let (outcome, runs_with_loss) = bench.delay(half_load, seconds)?;
         self.half_loads.push(half_load);
         self.at_half_load.push(outcome);
@@ -120,6 +134,7 @@ impl Contender {
     fn saturate(&mut self, bench: &mut Bench, seconds: f64) -> Result<u32> {
         let (factor, rivals) = if self.kind.uses_sockets() { (OVERLOAD, 0) } else { (1.0, RIVALS) };
         let cost = bench.cost((f64::from(self.top_load) * factor) as u32, seconds, rivals)?;
+        ensure!(cost.packets_per_second > 0.0, "no packet came through at saturation");
         self.saturation.push(cost);
         Ok(calls_to_fill_the_core(&cost))
     }
@@ -151,7 +166,7 @@ impl Contender {
 
 /// Unlike a top load, this is never the generator's limit.
 fn calls_to_fill_the_core(cost: &Cost) -> u32 {
-    (f64::from(cost.calls) * cost.delivered_share / cost.cpu) as u32
+    (cost.packets_per_second / cost.cpu / PACKETS_PER_CALL) as u32
 }
 
 fn most_cpu<'a>(costs: impl IntoIterator<Item = &'a Cost>) -> f64 {
@@ -171,8 +186,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_turns_together_last_as_long_as_a_trial() {
-        assert_eq!([0.25, 5.25, 10.0].map(rounds), [(1, 0.25), (3, 1.75), (5, 2.0)]);
+    fn the_turns_together_last_half_as_long_again_as_a_trial() {
+        assert_eq!([0.5, 1.5, 10.0].map(rounds), [(1, 0.75), (3, 0.75), (15, 1.0)]);
     }
 
     #[test]
@@ -207,6 +222,7 @@ mod tests {
             xdp_half_load: None,
         };
         let rounds = [(300, 0.9, 0.3, 1.0), (310, 0.8, 0.4, 1.0), (320, 1.0, 0.2, 0.25)].map(round);
+        assert_eq!(cpu_ratios(&rounds), [0.3 / 0.9, 0.5, 0.8]);
         let costs = at_rtpengine_load(rounds.into());
         let costs: Vec<_> = costs.iter().map(|it| (it.calls, it.cpu, it.most_cpu)).collect();
         assert_eq!(costs, [(310, 0.8, 1.0), (310, 0.4, 0.4)]);
