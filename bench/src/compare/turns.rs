@@ -24,7 +24,7 @@ const TRIALS_IN_TURNS: f64 = 1.5;
 const SETTLING: f64 = 3.0;
 /// In a second, both ways together.
 const PACKETS_PER_CALL: f64 = 400.0;
-const OVERLOAD: f64 = 1.25;
+const OVERLOAD: f64 = 1.5;
 /// One generator cannot outrun AF_XDP, so there the top load meets so many rivals for the core.
 const RIVALS: u8 = 2;
 
