@@ -13,6 +13,7 @@ const LINGERING_LOOKS: u32 = 10;
 pub(crate) async fn finished(gateway: &Shared) {
     let mut looks = 0;
     while looks < LINGERING_LOOKS {
+        gateway.until_draining().await;
         tokio::time::sleep(LOOK_INTERVAL).await;
         let is_empty = gateway.with(|it| it.is_draining() && it.signalled_calls() == 0);
         looks = if is_empty { looks + 1 } else { 0 };

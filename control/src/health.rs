@@ -9,11 +9,11 @@ use crate::Gateway;
 use crate::live::Live;
 use crate::model::Backend;
 
-const LOOK_INTERVAL: Duration = Duration::from_millis(100);
+const LOOK_INTERVAL: Duration = Duration::from_millis(500);
 
 /// A thread that has not moved at this many looks in a row is given up. Looks are counted, and
 /// not seconds, so that a machine that was paused as a whole goes on.
-const LOOKS_UNTIL_EXIT: u32 = 50;
+const LOOKS_UNTIL_EXIT: u32 = 10;
 
 /// Names a worker that has not gone round its loop for a second. `None` if all are healthy.
 pub(crate) fn worker_fault(pulses: &[Pulse]) -> Option<String> {
@@ -55,6 +55,6 @@ fn give_up(pulse: &Pulse) -> ! {
             "error: {name} has not run for {seconds} s; start the gateway again"
         )
     });
-    std::thread::sleep(5 * LOOK_INTERVAL);
+    std::thread::sleep(LOOK_INTERVAL);
     std::process::exit(1)
 }

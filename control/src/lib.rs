@@ -1,5 +1,6 @@
 //! Configuration, call model and control protocols of nbgw.
 
+mod alarm;
 mod call_records;
 mod capture;
 mod cli;

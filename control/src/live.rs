@@ -2,15 +2,14 @@
 
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use nbgw_engine::{Command, Directory, Nanos, NetworkId};
 use nbgw_io::{Dataplane, Interface, Pulse, Report};
 use nbgw_wire::ids::Port;
-use tokio::io::Interest;
-use tokio::io::unix::AsyncFd;
 use tokio::sync::Notify;
 
+use crate::alarm::{Alarm, watch};
 use crate::descriptors::Descriptors;
 use crate::model::{Backend, Binding, PortUsage};
 use crate::state::{self, Keeper};
@@ -151,7 +150,13 @@ impl Backend for Live {
 /// A front end's handle on the running gateway. All front ends run on one thread, so the lock is
 /// never contended.
 #[derive(Clone)]
-pub(crate) struct Shared(Arc<(Mutex<Running>, Notify)>);
+pub(crate) struct Shared(Arc<Inner>);
+
+struct Inner {
+    running: Mutex<Running>,
+    timers_changed: Notify,
+    draining: Notify,
+}
 
 struct Running {
     gateway: Gateway<Live>,
@@ -160,7 +165,8 @@ struct Running {
 
 impl Shared {
     pub(crate) fn new(gateway: Gateway<Live>, keeper: Option<Keeper>) -> Self {
-        Self(Arc::new((Mutex::new(Running { gateway, keeper }), Notify::new())))
+        let running = Mutex::new(Running { gateway, keeper });
+        Self(Arc::new(Inner { running, timers_changed: Notify::new(), draining: Notify::new() }))
     }
 
     /// Runs `action`, writes what it changed to the journal, and wakes the workers for whatever it
@@ -173,7 +179,7 @@ impl Shared {
         &self,
         action: impl FnOnce(&mut Gateway<Live>, &mut Option<Keeper>) -> T,
     ) -> T {
-        let (running, timers_changed) = &*self.0;
+        let Inner { running, timers_changed, draining } = &*self.0;
         let Running { gateway, keeper } = &mut *running.lock().expect("a panic ends the process");
         let deadlines =
             |gateway: &Gateway<Live>| gateway.deadlines().map(|due| due.unwrap_or(Nanos(u64::MAX)));
@@ -186,7 +192,16 @@ impl Shared {
         if deadlines(gateway).into_iter().zip(before).any(|(now, before)| now < before) {
             timers_changed.notify_one();
         }
+        if gateway.is_draining() {
+            draining.notify_one();
+        }
         result
+    }
+
+    pub(crate) async fn until_draining(&self) {
+        while !self.with(|gateway| gateway.is_draining()) {
+            self.0.draining.notified().await;
+        }
     }
 
     pub(crate) async fn serve_journal(self) -> std::io::Result<()> {
@@ -203,6 +218,7 @@ impl Shared {
     }
 
     pub(crate) async fn serve_timers(self) -> std::io::Result<()> {
+        let alarm = Alarm::new()?;
         loop {
             let [due, batch] = self.with(|gateway| {
                 gateway.handle_timeout();
@@ -216,19 +232,25 @@ impl Shared {
                 tokio::task::yield_now().await;
                 continue;
             }
-            let wait = Duration::from_nanos(batch.max(SHORTEST_WAIT).0);
-            let _ = tokio::time::timeout(wait, self.0.1.notified()).await;
+            alarm.set(Duration::from_nanos(batch.max(SHORTEST_WAIT).0))?;
+            tokio::select! {
+                rung = alarm.rung() => rung?,
+                () = self.0.timers_changed.notified() => {}
+            }
         }
     }
 
     pub(crate) async fn serve_workers(self) -> std::io::Result<()> {
-        let fd =
-            self.with(|gateway| gateway.backend().dataplane.readiness().try_clone_to_owned())?;
-        #[allow(deprecated, reason = "the call is sound for an OwnedFd; its successor is unsafe")]
-        let fd = AsyncFd::with_interest(fd, Interest::READABLE)?;
+        let fd = self.with(|gateway| watch(gateway.backend().dataplane.readiness()))?;
+        let mut last_batch = Instant::now();
         loop {
             fd.readable().await?.clear_ready();
             self.with(take_reports);
+            // Reports that are due go now, which saves waking for them, but still in batches.
+            if last_batch.elapsed() >= Duration::from_nanos(LONGEST_DELAY.0 / 2) {
+                last_batch = Instant::now();
+                self.0.timers_changed.notify_one();
+            }
             // A flood of RTCP must not keep requests waiting.
             tokio::task::yield_now().await;
         }

@@ -230,6 +230,23 @@ fn the_watchdog_is_not_fed_while_a_worker_is_stuck() {
     assert_eq!(meanwhile, None);
 }
 
+/// A busy machine makes wake-ups no more frequent.
+#[test]
+fn an_idle_control_thread_seldom_wakes() {
+    let site = Site::new();
+    let gateway = site.gateway("");
+    let wake_ups = || -> f64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", gateway.pid())).unwrap();
+        let count = status.lines().find_map(|line| line.strip_prefix("voluntary_ctxt_switches:"));
+        count.unwrap().trim().parse().unwrap()
+    };
+    crate::process::eventually(|| {
+        let (start, before) = (std::time::Instant::now(), wake_ups());
+        std::thread::sleep(Duration::from_secs(2));
+        Some((wake_ups() - before) / start.elapsed().as_secs_f64()).filter(|rate| *rate > 6.0)
+    });
+}
+
 #[test]
 fn the_man_pages_and_completions_know_every_command() {
     let site = Site::new();

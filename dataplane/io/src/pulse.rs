@@ -6,7 +6,7 @@ use nbgw_engine::Nanos;
 
 use crate::mailbox::Shared;
 
-/// Ten times the longest that an idle thread sleeps.
+/// Four times the longest that an idle thread sleeps.
 const STUCK_AFTER: Nanos = Nanos::from_millis(1000);
 
 #[derive(Clone)]

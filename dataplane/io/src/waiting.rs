@@ -26,7 +26,7 @@ const LONG_NAP: Nanos = Nanos::from_micros(200);
 const LONG_NAP_LOAD: u64 = 20;
 
 /// Even an idle thread wakes this often, to show that it lives.
-const LONGEST_SLEEP: Nanos = Nanos::from_millis(100);
+const LONGEST_SLEEP: Nanos = Nanos::from_millis(250);
 
 /// What a thread did since it last paused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -37,8 +37,9 @@ const COLLECTOR_INTERVAL: Nanos = Nanos::from_micros(250);
 
 const HOUSEKEEPING_INTERVAL: Nanos = Nanos::from_millis(20);
 
-/// A busy worker tells control of RTCP at its first housekeeping after this time.
-const ANNOUNCEMENT_INTERVAL: Nanos = Nanos::from_millis(100);
+/// A busy worker tells control of RTCP at its first housekeeping after this time. That is sooner
+/// than control's own timer, so one wake-up serves for both.
+const ANNOUNCEMENT_INTERVAL: Nanos = Nanos::from_millis(80);
 
 /// Turns in which a stopping worker sends what is left, even if packets keep coming.
 const LAST_TURNS: usize = 64;
