@@ -15,8 +15,7 @@ use crate::trial::Outcome;
 /// rtpengine finds a load for those after it, and nbgw on XDP one for the echo.
 const ORDER: [Kind; 5] = [Kind::OsmoMgw, Kind::Rtpengine, Kind::NbgwXdp, Kind::Echo, Kind::NbgwUdp];
 /// The length of a turn's run for latency, at most. Its runs for CPU are half as long. Many short
-/// turns give each subject its share of the machine's fast spells; with five, a ratio of tail
-/// latencies is out by a third.
+/// turns give each subject its share of the machine's fast spells.
 const TURN_SECONDS: f64 = 1.0;
 const TRIALS_IN_TURNS: f64 = 1.5;
 /// New calls stand idle for so many of those lengths. A bearer's second RTCP report comes 2 to 6 s

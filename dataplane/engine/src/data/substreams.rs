@@ -223,8 +223,7 @@ impl Assembly {
                 self.parts = number + 1;
                 if number == before { Ok(None) } else { Err(self.supervision.bad()) }
             }
-            Some(_) if began_idle => Err(self.supervision.bad()),
-            _ if before != 0 => Err(self.supervision.bad()),
+            _ if before != 0 || began_idle && number.is_some() => Err(self.supervision.bad()),
             _ => Ok(None),
         }
     }

@@ -197,7 +197,7 @@ impl Sockets {
     ) -> u32 {
         incoming.clear();
         let Some(entry) = &mut self.by_token[token.index()] else { return 0 };
-        // Looking for a second datagram costs a third as much as reading the first. Should there
+        // Looking for a second datagram costs a fifth as much as reading the first. Should there
         // be one after all, the socket is ready again in the next turn, and is then read out.
         let unread_for = clock - std::mem::replace(&mut entry.last_read, clock);
         let is_sparse = !entry.is_trunk && lag < ONE_DATAGRAM && unread_for >= ONE_DATAGRAM;

@@ -101,8 +101,8 @@ impl Outgoing {
             let sent = unsafe {
                 libc::sendto(self.socket, payload.iov_base, payload.iov_len, 0, to, to_length)
             };
-            if sent < 0 {
-                self.note_failure(&io::Error::last_os_error());
+            if let Err(error) = check(sent) {
+                self.note_failure(&error);
             }
         } else {
             self.send_several();
