@@ -40,7 +40,7 @@ pub struct Offline {
 }
 
 enum Pending {
-    Handover(WorkerId, Vec<u8>),
+    Transfer(WorkerId, Vec<u8>),
     Rtcp(BearerId, Vec<u8>),
     Event(Event),
 }
@@ -88,7 +88,7 @@ impl Gateway<Offline> {
             out.now = out.now.max(due);
             engines.iter_mut().for_each(|engine| engine.handle_timeout(out.now, out));
             for engine in codec_engines {
-                engine.handle_timeout(out.now, &mut |to, head, body| out.hand_over(to, head, body));
+                engine.handle_timeout(out.now, &mut |to, head, body| out.transfer(to, head, body));
             }
             self.handle_timeout();
             self.settle();
@@ -117,7 +117,7 @@ impl Gateway<Offline> {
         while let Some(pending) = self.backend_mut().out.pending.pop_front() {
             let now = self.backend().out.now;
             match pending {
-                Pending::Handover(worker, record) => self.backend_mut().hand_over(worker, &record),
+                Pending::Transfer(worker, record) => self.backend_mut().transfer(worker, &record),
                 Pending::Rtcp(bearer, packet) => self.handle_rtcp(bearer, now, &packet),
                 Pending::Event(event) => self.handle_event(event),
             }
@@ -126,14 +126,14 @@ impl Gateway<Offline> {
 }
 
 impl Offline {
-    fn hand_over(&mut self, worker: WorkerId, record: &[u8]) {
+    fn transfer(&mut self, worker: WorkerId, record: &[u8]) {
         let (at, out) = (usize::from(worker.0), &mut self.out);
         match at.checked_sub(self.engines.len()) {
-            None => self.engines[at].handle_handover(out.now, record, out),
-            Some(thread) => self.codec_engines[thread].handle_handover(
+            None => self.engines[at].handle_transfer(out.now, record, out),
+            Some(thread) => self.codec_engines[thread].handle_transfer(
                 out.now,
                 record,
-                &mut |to, head, body| out.hand_over(to, head, body),
+                &mut |to, head, body| out.transfer(to, head, body),
             ),
         }
     }
@@ -187,8 +187,8 @@ impl Output for Collector {
         });
     }
 
-    fn hand_over(&mut self, worker: WorkerId, header: &[u8], body: &[u8]) {
-        self.pending.push_back(Pending::Handover(worker, [header, body].concat()));
+    fn transfer(&mut self, worker: WorkerId, header: &[u8], body: &[u8]) {
+        self.pending.push_back(Pending::Transfer(worker, [header, body].concat()));
     }
 
     fn rtcp(&mut self, bearer: BearerId, packet: &[u8]) {

@@ -65,7 +65,7 @@ impl Output for Tally {
         self.octets += datagram.payload.len() as u64;
     }
 
-    fn hand_over(&mut self, _: WorkerId, _: &[u8], _: &[u8]) {}
+    fn transfer(&mut self, _: WorkerId, _: &[u8], _: &[u8]) {}
 
     fn rtcp(&mut self, _: BearerId, _: &[u8]) {}
 

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::mpsc::{Receiver, Sender, channel};
 
-use nbgw_engine::{BearerId, BearerSpec, Finding, Nanos, TerminationId, WorkerId};
+use nbgw_engine::{BearerId, BearerSnapshot, BearerSpec, Nanos, TerminationId, WorkerId};
 
 use super::draft::OCTETS_PER_MS;
 use super::{Backend, Bearer, CallId, Gateway, Termination};
@@ -24,8 +24,8 @@ pub(super) struct Kept {
     pub bearers: HashMap<BearerId, Learned>,
     pub h248: HashMap<TerminationId, Box<H248Termination>>,
     /// For each worker, what to ask it next.
-    questions: Vec<Vec<Finding>>,
-    answers: (Sender<Vec<Finding>>, Receiver<Vec<Finding>>),
+    questions: Vec<Vec<BearerSnapshot>>,
+    answers: (Sender<Vec<BearerSnapshot>>, Receiver<Vec<BearerSnapshot>>),
 }
 
 /// What a bearer's worker has told.
@@ -175,28 +175,28 @@ impl<B: Backend> Gateway<B> {
     }
 
     /// Puts the questions to the workers, and takes in the answers that have come.
-    pub(crate) fn survey(&mut self) {
+    pub(crate) fn snapshot(&mut self) {
         let Some(kept) = &mut self.kept else { return };
         for (worker, questions) in (0..).zip(&mut kept.questions).filter(|(_, it)| !it.is_empty()) {
             let (questions, to) = (std::mem::take(questions), kept.answers.0.clone());
-            self.backend.submit(self.backend.directory().survey(WorkerId(worker), questions, to));
+            self.backend.submit(self.backend.directory().snapshot(WorkerId(worker), questions, to));
         }
-        let findings: Vec<Finding> = kept.answers.1.try_iter().flatten().collect();
-        for finding in findings {
-            if self.learn(&finding) == Some(true) {
-                self.note_termination(TerminationId::Bearer(finding.bearer));
+        let answers: Vec<BearerSnapshot> = kept.answers.1.try_iter().flatten().collect();
+        for answer in answers {
+            if self.learn(&answer) == Some(true) {
+                self.note_termination(TerminationId::Bearer(answer.bearer));
             }
         }
     }
 
-    /// Says whether the bearer's record needs renewing. A finding may outlive its bearer.
-    fn learn(&mut self, finding: &Finding) -> Option<bool> {
-        let bearer = self.termination(TerminationId::Bearer(finding.bearer)).ok()?.bearer()?;
-        let origin = finding.stream.filter(|found| found.ssrc == bearer.spec.origin.ssrc)?;
+    /// Says whether the bearer's record needs renewing. An answer may outlive its bearer.
+    fn learn(&mut self, answer: &BearerSnapshot) -> Option<bool> {
+        let bearer = self.termination(TerminationId::Bearer(answer.bearer)).ok()?.bearer()?;
+        let origin = answer.stream.filter(|found| found.ssrc == bearer.spec.origin.ssrc)?;
         let (clock_khz, packet_ms) = (bearer.spec.clock_khz(), packet_ms(&bearer.spec));
         let (now_ms, samples) = (self.wall_clock_ms(), self.backend.now().samples() as u32);
-        let pause_ms = finding.sent_at.map(|then| u64::from(samples.wrapping_sub(then) / 8));
-        let learned = self.kept.as_mut()?.bearers.get_mut(&finding.bearer)?;
+        let pause_ms = answer.sent_at.map(|then| u64::from(samples.wrapping_sub(then) / 8));
+        let learned = self.kept.as_mut()?.bearers.get_mut(&answer.bearer)?;
         let mut actual = Stream {
             at_ms: now_ms.saturating_sub(pause_ms.unwrap_or(0)),
             next_sequence: origin.sequence,
@@ -207,7 +207,7 @@ impl<B: Backend> Gateway<B> {
         };
         let packet_ms = packet_ms.or_else(|| measured_packet_ms(&learned.stream, &actual));
         actual.packet_ns = packet_ms.map_or(actual.packet_ns, nanos);
-        let table = finding.table.as_deref().map(|table| table.as_ref().map(format::Up::from));
+        let table = answer.table.as_deref().map(|table| table.as_ref().map(format::Up::from));
         let new_table = table.filter(|table| *table != learned.up);
         if new_table.is_none() && learned.stream.foretells(&actual) {
             return Some(false);
@@ -223,7 +223,7 @@ impl<B: Backend> Gateway<B> {
 impl Kept {
     fn question(&mut self, bearer: &Bearer, for_table: bool) {
         let worker = usize::from(bearer.binding.worker.0);
-        self.questions[worker].push(Finding::ask(bearer.id, for_table));
+        self.questions[worker].push(BearerSnapshot::ask(bearer.id, for_table));
     }
 }
 

@@ -50,7 +50,7 @@ pub fn journal_of(config: &Config, change: &dyn Fn(&mut Gateway<Offline>)) -> Ve
 
 fn write(gateway: &mut Gateway<Offline>) -> Vec<u8> {
     let mut file = format!("nbgw journal {VERSION}\n").into_bytes();
-    gateway.survey();
+    gateway.snapshot();
     journal::encode(&gateway.changes(), &mut file);
     file
 }

@@ -138,7 +138,7 @@ impl Keeper {
 
     /// Writes whatever has changed. It is due before any reply is sent.
     pub(crate) fn save(&mut self, gateway: &mut Gateway<impl Backend>) {
-        gateway.survey();
+        gateway.snapshot();
         // After a write has failed, it is tried again once a second.
         if gateway.has_changes() && !gateway.store_fault().is_some_and(|fault| fault.is_behind) {
             self.write(gateway);

@@ -3,7 +3,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
-use nbgw_engine::{Cell64, Counters, Directory, DropReason, NetworkId};
+use nbgw_engine::{Counter64, Counters, Directory, DropReason, NetworkId};
 use nbgw_io::{Latency, WorkerStatus};
 use nix::time::ClockId;
 use serde::{Deserialize, Serialize};
@@ -252,7 +252,7 @@ pub(crate) fn drops(gateway: &Gateway<impl Backend>) -> impl Iterator<Item = (Dr
     })
 }
 
-fn sum(gateway: &Gateway<impl Backend>, cell: impl Fn(&Counters) -> &Cell64) -> u64 {
+fn sum(gateway: &Gateway<impl Backend>, cell: impl Fn(&Counters) -> &Counter64) -> u64 {
     gateway.backend().directory().all_counters().iter().map(|counters| cell(counters).get()).sum()
 }
 

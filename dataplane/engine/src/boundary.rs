@@ -50,8 +50,8 @@ pub trait Output {
     fn send(&mut self, datagram: &Outbound<'_>);
 
     /// Queues `header` then `body` as one record for `worker`'s
-    /// [`Engine::handle_handover`](crate::Engine::handle_handover). A record is under 66,000 octets.
-    fn hand_over(&mut self, worker: WorkerId, header: &[u8], body: &[u8]);
+    /// [`Engine::handle_transfer`](crate::Engine::handle_transfer). A record is under 66,000 octets.
+    fn transfer(&mut self, worker: WorkerId, header: &[u8], body: &[u8]);
 
     /// Passes RTCP from the bearer's peer to control. The source address has been checked.
     fn rtcp(&mut self, bearer: BearerId, packet: &[u8]);

@@ -1,6 +1,6 @@
 //! A circuit's figures, which its worker writes and control reads.
 
-use crate::stats::{Cell8, Cell32, Cell64};
+use crate::stats::{Counter8, Counter32, Counter64};
 
 /// A condition of the incoming direction of a pseudowire.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,20 +77,20 @@ pub struct CircuitStats {
 
 #[derive(Debug, Default)]
 #[repr(align(64))]
-pub(crate) struct CircuitCell {
-    pub owner: Cell8,
-    pub packets_received: Cell64,
-    pub packets_sent: Cell64,
-    pub packets_lost: Cell64,
-    pub packets_reordered: Cell32,
-    pub slips: Cell32,
-    pub crc_errors: Cell32,
-    pub clock_offset_ppb: Cell32,
-    pub defects: Cell8,
-    pub alarms: Cell8,
+pub(crate) struct SharedCircuit {
+    pub owner: Counter8,
+    pub packets_received: Counter64,
+    pub packets_sent: Counter64,
+    pub packets_lost: Counter64,
+    pub packets_reordered: Counter32,
+    pub slips: Counter32,
+    pub crc_errors: Counter32,
+    pub clock_offset_ppb: Counter32,
+    pub defects: Counter8,
+    pub alarms: Counter8,
 }
 
-impl CircuitCell {
+impl SharedCircuit {
     pub(crate) fn read(&self) -> CircuitStats {
         CircuitStats {
             packets_received: self.packets_received.get(),

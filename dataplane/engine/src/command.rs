@@ -9,7 +9,7 @@ use crate::bearer::Parts;
 use crate::circuit::Circuit;
 use crate::context::Context;
 use crate::route::Route;
-use crate::survey::{Finding, Survey, UpTable};
+use crate::snapshot::{BearerSnapshot, Snapshot, UpTable};
 use crate::switch::Switch;
 use crate::timers::Timer;
 use crate::transcoder::Path;
@@ -34,7 +34,7 @@ enum Order {
     ModifyBearer(BearerId, Box<Parts>),
     SetMultiplexing(BearerId, Option<Multiplexing>),
     SendRtcp(BearerId, Box<[u8]>),
-    Survey(Box<Survey>),
+    Snapshot(Box<Snapshot>),
     SendKeepalive {
         bearer: BearerId,
         rtcp: bool,
@@ -89,9 +89,9 @@ impl Command {
             Order::SetMultiplexing(id, multiplexing) => {
                 switch.bearers[id.index()].set_multiplexing(*multiplexing, cx)
             }
-            Order::Survey(survey) => {
-                for finding in &mut survey.findings {
-                    switch.bearers[finding.bearer.index()].answer(finding, cx);
+            Order::Snapshot(snapshot) => {
+                for answer in &mut snapshot.bearers {
+                    switch.bearers[answer.bearer.index()].answer(answer, cx);
                 }
             }
             Order::SendRtcp(id, packet) => {
@@ -146,14 +146,14 @@ impl Directory {
         Command::new(Some(worker), Order::SetBearer(id, Some(Parts::resumed(spec, table))))
     }
 
-    /// Asks about bearers of `worker`. The findings come through `to` when the command is dropped.
-    pub fn survey(
+    /// Asks about bearers of `worker`. The answers come through `to` when the command is dropped.
+    pub fn snapshot(
         &self,
         worker: WorkerId,
-        findings: Vec<Finding>,
-        to: Sender<Vec<Finding>>,
+        bearers: Vec<BearerSnapshot>,
+        to: Sender<Vec<BearerSnapshot>>,
     ) -> Command {
-        Command::new(Some(worker), Order::Survey(Box::new(Survey { findings, to })))
+        Command::new(Some(worker), Order::Snapshot(Box::new(Snapshot { bearers, to })))
     }
 
     /// A new remote stops multiplexing; see also [`BearerSpec::keeps_table_of`].

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use nbgw_wire::ids::{MuxId, Port};
 
-use crate::bearer::BearerCell;
-use crate::circuit_stats::CircuitCell;
-use crate::stats::{Cell8, Cell32, ChannelCell};
+use crate::bearer::SharedBearer;
+use crate::circuit_stats::SharedCircuit;
+use crate::stats::{Counter8, Counter32, SharedChannel};
 use crate::{
     BearerId, BearerStats, ChannelId, ChannelStats, CircuitId, CircuitSpec, CircuitStats, Counters,
     Layout, NetworkId, NetworkSpec, TerminationId, TranscoderId, WorkerId,
@@ -48,14 +48,14 @@ impl Blocks {
 pub struct Directory {
     layout: Layout,
     blocks: Box<[Blocks]>,
-    bearers: Box<[BearerCell]>,
+    bearers: Box<[SharedBearer]>,
     /// The table of bearers ends with two for each transcoder.
     first_transcoder_port: u32,
-    circuits: Box<[CircuitCell]>,
-    channels: Box<[ChannelCell]>,
+    circuits: Box<[SharedCircuit]>,
+    channels: Box<[SharedChannel]>,
     /// By network and port: the circuit there. And by circuit: its index in that table.
-    circuit_by_port: Box<[Cell32]>,
-    port_by_circuit: Box<[Cell32]>,
+    circuit_by_port: Box<[Counter32]>,
+    port_by_circuit: Box<[Counter32]>,
     counters: Box<[Counters]>,
 }
 
@@ -63,7 +63,7 @@ fn table<T: Default>(length: usize) -> Box<[T]> {
     (0..length).map(|_| T::default()).collect()
 }
 
-fn worker_in(cell: &Cell8) -> Option<WorkerId> {
+fn worker_in(cell: &Counter8) -> Option<WorkerId> {
     cell.get().checked_sub(1).map(WorkerId)
 }
 
@@ -163,21 +163,21 @@ impl Directory {
     }
 
     #[inline(always)]
-    pub(crate) fn bearer_cells(&self) -> &[BearerCell] {
+    pub(crate) fn bearer_cells(&self) -> &[SharedBearer] {
         &self.bearers
     }
 
     #[inline(always)]
-    pub(crate) fn bearer_cell(&self, id: BearerId) -> &BearerCell {
+    pub(crate) fn bearer_cell(&self, id: BearerId) -> &SharedBearer {
         &self.bearers[id.index()]
     }
 
     #[inline]
-    pub(crate) fn circuit_cell(&self, id: CircuitId) -> &CircuitCell {
+    pub(crate) fn circuit_cell(&self, id: CircuitId) -> &SharedCircuit {
         &self.circuits[usize::from(id.0)]
     }
 
-    pub(crate) fn channel_cell(&self, id: ChannelId) -> &ChannelCell {
+    pub(crate) fn channel_cell(&self, id: ChannelId) -> &SharedChannel {
         &self.channels[id.index()]
     }
 

@@ -29,7 +29,7 @@ drop_reasons! {
     RxRingFull = "rx_ring_full": "The kernel had no room to hand a packet to the worker.",
     TxRingFull = "tx_ring_full": "There was no room to queue a packet for sending.",
     SendFailed = "send_failed": "The kernel refused to send a packet.",
-    HandoverFull = "handover_full": "The queue to the worker that owns the call was full.",
+    TransferFull = "handover_full": "The queue to the worker that owns the call was full.",
     ControlFull = "control_full": "The queue to the control thread was full.",
 
     // RTP and multiplexing

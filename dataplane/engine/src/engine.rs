@@ -5,10 +5,10 @@ use std::sync::Arc;
 use crate::circuit::NEIGHBOURS;
 use crate::context::Context;
 use crate::demultiplexer::Arrival;
-use crate::handover::Record;
 use crate::multiplexer::Multiplexer;
 use crate::switch::Switch;
 use crate::timers::{Timer, Timers};
+use crate::transfer::Record;
 use crate::{Command, Directory, Inbound, MAX_DATAGRAM, Nanos, Output, WorkerId};
 
 /// Timers fired in one call: about as many packets as a driver takes in at a time.
@@ -50,8 +50,8 @@ impl Engine {
         cx.count(received);
     }
 
-    /// Takes a record from another worker's [`Output::hand_over`].
-    pub fn handle_handover(&mut self, now: Nanos, record: &[u8], out: &mut dyn Output) {
+    /// Takes a record from another worker's [`Output::transfer`].
+    pub fn handle_transfer(&mut self, now: Nanos, record: &[u8], out: &mut dyn Output) {
         let (switch, cx) = &mut self.split(now, out);
         let taken = match Record::parse(record).expect("a record is as a worker wrote it") {
             Record::Datagram(datagram) => switch.receive(&datagram, Arrival::FromWorker, cx),

@@ -6,7 +6,7 @@
 
 use nbgw_wire::ids::MuxId;
 
-use crate::bearer::BearerCell;
+use crate::bearer::SharedBearer;
 use crate::circuit::{Circuit, NEIGHBOURS};
 use crate::context::Context;
 use crate::prefetch::{Hint, prefetch, prefetch_all};
@@ -109,7 +109,7 @@ impl Switch {
         self.upcoming(cx).for_each(Circuit::prefetch_state);
         for circuit in self.upcoming(cx) {
             prefetch(cx.directory.circuit_cell(circuit.id));
-            BearerCell::outgoing_line(
+            SharedBearer::outgoing_line(
                 cx.directory.bearer_cells(),
                 circuit.taps[0].route.bearer_index(),
             )
@@ -124,7 +124,7 @@ impl Switch {
         match route.sinks() {
             Sinks::One(TerminationId::Bearer(sink)) => {
                 self.bearers[sink.index()].prefetch_sender();
-                BearerCell::outgoing_line(cx.directory.bearer_cells(), sink.index()).fetch();
+                SharedBearer::outgoing_line(cx.directory.bearer_cells(), sink.index()).fetch();
             }
             Sinks::One(TerminationId::Channel(sink)) => {
                 if let Some(circuit) = self.find_circuit(sink.circuit()) {

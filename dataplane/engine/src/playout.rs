@@ -8,7 +8,7 @@ use nbgw_wire::interleave::{self, BLOCK_OCTETS, TILE_FRAMES, TILE_SPAN};
 
 use crate::frame::{Frame, SourceId, copy_payload};
 use crate::prefetch::Hint;
-use crate::stats::{Cell8, Cell32};
+use crate::stats::{Counter8, Counter32};
 use crate::steady::{Latest, Sdu};
 use crate::{DropReason, Nanos};
 
@@ -75,16 +75,16 @@ pub(crate) enum Written {
 #[derive(Debug, Default)]
 pub(crate) struct RunPlace {
     /// The ring's generation when the run started.
-    pub token: Cell32,
+    pub token: Counter32,
     /// The anchor's offset.
-    offset: Cell32,
+    offset: Counter32,
     /// The channel's start in the frame's first block, and the frame's start after that.
-    at: Cell32,
-    within: Cell8,
+    at: Counter32,
+    within: Counter8,
     /// Frames on end whose margin was off target.
-    off_target: Cell8,
+    off_target: Counter8,
     /// The run's RFCI, in an octet that would be padding.
-    pub rfci: Cell8,
+    pub rfci: Counter8,
 }
 
 #[derive(Debug)]

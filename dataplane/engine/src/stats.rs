@@ -32,46 +32,46 @@ macro_rules! single_writer {
 }
 
 single_writer! {
-    pub(crate) Cell8(AtomicU8, u8);
-    pub(crate) Cell16(AtomicU16, u16);
-    pub(crate) Cell32(AtomicU32, u32);
-    pub Cell64(AtomicU64, u64);
+    pub(crate) Counter8(AtomicU8, u8);
+    pub(crate) Counter16(AtomicU16, u16);
+    pub(crate) Counter32(AtomicU32, u32);
+    pub Counter64(AtomicU64, u64);
 }
 
 /// Totals of one worker. Only that worker's thread writes them.
 #[derive(Debug, Default)]
 #[repr(align(128))]
 pub struct Counters {
-    pub packets_received: Cell64,
-    pub packets_sent: Cell64,
-    pub mux_packets_received: Cell64,
-    pub mux_pdus_received: Cell64,
-    pub mux_packets_sent: Cell64,
-    pub mux_pdus_sent: Cell64,
+    pub packets_received: Counter64,
+    pub packets_sent: Counter64,
+    pub mux_packets_received: Counter64,
+    pub mux_pdus_received: Counter64,
+    pub mux_packets_sent: Counter64,
+    pub mux_pdus_sent: Counter64,
     /// IP, UDP and RTP header octets that multiplexing and compression did not have to send.
-    pub mux_octets_saved: Cell64,
-    pub keepalives: Cell64,
+    pub mux_octets_saved: Counter64,
+    pub keepalives: Counter64,
     /// Slips of every jitter buffer.
-    pub slips: Cell64,
+    pub slips: Counter64,
     /// Calls of the AMR and AMR-WB codecs, and the 20 ms frames that stand in for lost ones.
-    pub frames_encoded: Cell64,
-    pub frames_decoded: Cell64,
-    pub frames_concealed: Cell64,
+    pub frames_encoded: Counter64,
+    pub frames_decoded: Counter64,
+    pub frames_concealed: Counter64,
     drops: Drops,
 }
 
 #[derive(Debug)]
-struct Drops([Cell64; DropReason::ALL.len()]);
+struct Drops([Counter64; DropReason::ALL.len()]);
 
 impl Default for Drops {
     fn default() -> Self {
-        Self(std::array::from_fn(|_| Cell64::default()))
+        Self(std::array::from_fn(|_| Counter64::default()))
     }
 }
 
 impl Counters {
     #[inline]
-    pub fn drops(&self, reason: DropReason) -> &Cell64 {
+    pub fn drops(&self, reason: DropReason) -> &Counter64 {
         &self.drops.0[reason as usize]
     }
 }
@@ -136,12 +136,12 @@ pub struct ChannelStats {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct ChannelCell {
-    pub late_frames: Cell32,
-    pub slips: Cell32,
+pub(crate) struct SharedChannel {
+    pub late_frames: Counter32,
+    pub slips: Counter32,
 }
 
-impl ChannelCell {
+impl SharedChannel {
     pub(crate) fn read(&self) -> ChannelStats {
         ChannelStats { late_frames: self.late_frames.get(), slips: self.slips.get() }
     }

@@ -13,7 +13,7 @@ use nbgw_wire::interleave::{BLOCK_OCTETS, MAX_CHANNELS};
 use nbgw_wire::mux::{self, Form};
 use nbgw_wire::{rtp, up};
 
-use crate::bearer::BearerCell;
+use crate::bearer::SharedBearer;
 use crate::circuit::{Block, Circuit, Tap};
 use crate::context::Context;
 use crate::directory::Blocks;
@@ -106,10 +106,10 @@ pub(crate) struct Ahead<'a> {
 impl Ahead<'_> {
     /// Fetches the share of the frame at `rank`. Gives the index of the next circuit's bearer there.
     #[inline(always)]
-    pub(crate) fn fetch(&self, rank: usize, cells: &[BearerCell]) -> Option<usize> {
+    pub(crate) fn fetch(&self, rank: usize, cells: &[SharedBearer]) -> Option<usize> {
         self.media.iter().for_each(|media| media.plus(rank * BLOCK_OCTETS).fetch());
         let index = self.taps.get(rank)?.route.bearer_index();
-        BearerCell::outgoing_line(cells, index).fetch();
+        SharedBearer::outgoing_line(cells, index).fetch();
         Some(index)
     }
 }
@@ -201,7 +201,7 @@ impl Switch {
         };
         let mut rank = 0;
         while let Some(tap) = taps.get(rank) {
-            let Some(group) = run_of(tap).map(BearerCell::group) else {
+            let Some(group) = run_of(tap).map(SharedBearer::group) else {
                 ahead.fetch(rank, cells);
                 if tap.route != Route::NOWHERE {
                     let latest =
@@ -260,9 +260,9 @@ impl Switch {
 /// Gives a predicted entry's SDU to the run's sink, unless something has changed there.
 #[inline(always)]
 fn pass_on(
-    cell: &BearerCell,
+    cell: &SharedBearer,
     entry: &Entry,
-    cells: &[BearerCell],
+    cells: &[SharedBearer],
     circuits: &mut [Option<Circuit>],
     clock: u32,
     cx: &mut Context<'_>,

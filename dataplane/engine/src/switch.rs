@@ -6,7 +6,7 @@ use crate::bearer::Bearer;
 use crate::circuit::{Block, Circuit, MAX_BLOCKS};
 use crate::context::Context;
 use crate::frame::{Content, Frame};
-use crate::handover::Courier;
+use crate::transfer::Courier;
 
 use crate::route::{Route, Sinks};
 use crate::steady::{Ahead, PeerTags};

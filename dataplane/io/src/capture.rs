@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
-use nbgw_engine::{Cell64, Directory, Inbound, Nanos, NetworkId, Outbound};
+use nbgw_engine::{Counter64, Directory, Inbound, Nanos, NetworkId, Outbound};
 use nbgw_wire::ids::{Dscp, Port};
 use nbgw_wire::mux::Entries;
 use nbgw_wire::udp::Datagram;
@@ -31,10 +31,10 @@ pub struct Captured<'a> {
 }
 
 /// A bit for each port of each network. Control alone writes it.
-struct Chosen(Box<[Cell64]>);
+struct Chosen(Box<[Counter64]>);
 
 impl Chosen {
-    fn place(&self, network: NetworkId, port: Port) -> (&Cell64, u64) {
+    fn place(&self, network: NetworkId, port: Port) -> (&Counter64, u64) {
         let word = usize::from(network.0) * WORDS_PER_NETWORK + usize::from(port.0 / 64);
         (&self.0[word], 1 << (port.0 % 64))
     }
@@ -55,7 +55,7 @@ pub(crate) struct Tap {
     directory: Arc<Directory>,
     chosen: Arc<Chosen>,
     ring: records::Writer,
-    missed: Arc<Cell64>,
+    missed: Arc<Counter64>,
     /// The chosen entries of one multiplex. It has room for any.
     share: Vec<u8>,
 }
@@ -147,7 +147,7 @@ pub struct Capture {
     directory: Arc<Directory>,
     chosen: Arc<Chosen>,
     ports: Vec<(NetworkId, Port)>,
-    rings: Vec<(records::Reader, Arc<Cell64>)>,
+    rings: Vec<(records::Reader, Arc<Counter64>)>,
 }
 
 impl Capture {
@@ -180,12 +180,12 @@ impl Dataplane {
     pub fn start_capture(&mut self) -> Result<Capture, Error> {
         let directory = self.directory.clone();
         let words = directory.layout().networks.len() * WORDS_PER_NETWORK;
-        let chosen = Arc::new(Chosen((0..words).map(|_| Cell64::default()).collect()));
+        let chosen = Arc::new(Chosen((0..words).map(|_| Counter64::default()).collect()));
         let rings = self.workers.iter().map(|_| records::ring(RING_OCTETS));
         let rings = rings.collect::<Result<Vec<_>, Error>>()?;
         let mut capture = Capture { directory, chosen, ports: Vec::new(), rings: Vec::new() };
         for (worker, (ring, reader)) in self.workers.iter_mut().zip(rings) {
-            let missed = Arc::new(Cell64::default());
+            let missed = Arc::new(Counter64::default());
             capture.rings.push((reader, missed.clone()));
             let (directory, chosen) = (capture.directory.clone(), capture.chosen.clone());
             let share = Vec::with_capacity(u16::MAX.into());

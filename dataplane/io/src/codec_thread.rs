@@ -1,4 +1,4 @@
-//! The threads that transcode. They have no sockets: frames come and go by handover rings.
+//! The threads that transcode. They have no sockets: frames come and go by transfer rings.
 //!
 //! One that has calls wakes on the clock and leaves its doorbell unarmed, so that handing it a frame
 //! costs a worker no system call.
@@ -131,19 +131,19 @@ impl Running {
             }
         }
         let counters = self.directory.counters(self.id);
-        let mut hand_over = |worker: WorkerId, header: &[u8], body: &[u8]| {
+        let mut transfer = |worker: WorkerId, header: &[u8], body: &[u8]| {
             if !self.outgoing[usize::from(worker.0)].hand_to_engine(header, body) {
-                counters.drops(DropReason::HandoverFull).add(1);
+                counters.drops(DropReason::TransferFull).add(1);
             }
         };
         for ring in &mut self.incoming {
             ring.read(usize::MAX, |record| {
                 if let Some(Record::ForEngine(record)) = Record::parse(record) {
-                    self.engine.handle_handover(clock, record, &mut hand_over);
+                    self.engine.handle_transfer(clock, record, &mut transfer);
                 }
             });
         }
-        self.engine.handle_timeout(clock, &mut hand_over);
+        self.engine.handle_timeout(clock, &mut transfer);
         self.outgoing.iter_mut().for_each(Colleague::flush);
         true
     }

@@ -3,7 +3,7 @@
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
-use nbgw_engine::{BearerId, Cell64, Command, Event, Nanos};
+use nbgw_engine::{BearerId, Command, Counter64, Event, Nanos};
 use rtrb::{Consumer, Producer, RingBuffer};
 
 use crate::capture::Tap;
@@ -37,20 +37,20 @@ pub(crate) enum Order {
 /// What one worker shows to every other thread.
 pub(crate) struct Shared {
     pub(crate) doorbell: Doorbell,
-    pub(crate) heartbeat: Cell64,
-    pub(crate) kernel_received: Cell64,
-    pub(crate) kernel_sent: Cell64,
-    pub(crate) frames_in_use: Cell64,
+    pub(crate) heartbeat: Counter64,
+    pub(crate) kernel_received: Counter64,
+    pub(crate) kernel_sent: Counter64,
+    pub(crate) frames_in_use: Counter64,
 }
 
 impl Shared {
     pub(crate) fn new() -> Result<Arc<Self>, Error> {
         let shared = Self {
             doorbell: Doorbell::new()?,
-            heartbeat: Cell64::default(),
-            kernel_received: Cell64::default(),
-            kernel_sent: Cell64::default(),
-            frames_in_use: Cell64::default(),
+            heartbeat: Counter64::default(),
+            kernel_received: Counter64::default(),
+            kernel_sent: Counter64::default(),
+            frames_in_use: Counter64::default(),
         };
         shared.heartbeat.set(crate::now().0);
         Ok(Arc::new(shared))

@@ -8,7 +8,7 @@ mod timing;
 use nbgw_codec::{Band, Libraries};
 use nbgw_control::Sent;
 use nbgw_control::model::{Backend, CallId};
-use nbgw_engine::{Cell64, Counters, DropReason};
+use nbgw_engine::{Counter64, Counters, DropReason};
 use nbgw_testkit::{audio, hex, skip};
 use nbgw_wire::up::{DataHeader, Fqc, Rfci, payload_crc};
 use serde_json::{Value, json};
@@ -123,7 +123,7 @@ impl Rig {
         assert_eq!(answers.map(|sent| sent.payload[12]).collect::<Vec<_>>(), [0xe4]);
     }
 
-    fn total(&self, cell: impl Fn(&Counters) -> &Cell64) -> u64 {
+    fn total(&self, cell: impl Fn(&Counters) -> &Counter64) -> u64 {
         self.backend().directory().all_counters().iter().map(|each| cell(each).get()).sum()
     }
 

@@ -2,44 +2,44 @@
 //! statistics are exact at any moment and cost the packet path no extra work.
 
 use super::run::{IncomingRun, OutgoingRun};
-use crate::stats::{Cell8, Cell32, Cell64};
+use crate::stats::{Counter8, Counter32, Counter64};
 use crate::{BearerStats, Selection, UpState};
 
 /// A cache line for each direction: all that a frame of a run touches.
 #[derive(Debug, Default)]
 #[repr(C, align(64))]
-pub(crate) struct BearerCell {
-    pub octets_received: Cell64,
-    pub packets_received: Cell32,
-    pub highest_sequence: Cell32,
+pub(crate) struct SharedBearer {
+    pub octets_received: Counter64,
+    pub packets_received: Counter32,
+    pub highest_sequence: Counter32,
     /// Sixteen times the interarrival jitter (RFC 3550 A.8).
-    pub jitter: Cell32,
-    pub last_received: Cell32,
+    pub jitter: Counter32,
+    pub last_received: Counter32,
     pub incoming: IncomingRun,
 
     pub(super) outgoing: OutgoingRun,
-    pub octets_sent: Cell64,
-    pub packets_sent: Cell32,
-    pub last_sent_timestamp: Cell32,
-    pub last_sent_clock: Cell32,
+    pub octets_sent: Counter64,
+    pub packets_sent: Counter32,
+    pub last_sent_timestamp: Counter32,
+    pub last_sent_clock: Counter32,
     /// Added to `highest_sequence`, gives the packets expected of all sources so far.
-    pub expected_offset: Cell32,
-    pub remote_ssrc: Cell32,
-    pub slips: Cell32,
-    pub knows_ssrc: Cell8,
-    pub selection: Cell8,
-    up: Cell8,
-    in_sync: Cell8,
+    pub expected_offset: Counter32,
+    pub remote_ssrc: Counter32,
+    pub slips: Counter32,
+    pub knows_ssrc: Counter8,
+    pub selection: Counter8,
+    up: Counter8,
+    in_sync: Counter8,
     /// Written by control alone.
-    pub owner: Cell8,
+    pub owner: Counter8,
 }
 
 const _: () =
-    assert!(size_of::<BearerCell>() == 128 && std::mem::offset_of!(BearerCell, outgoing) == 64);
+    assert!(size_of::<SharedBearer>() == 128 && std::mem::offset_of!(SharedBearer, outgoing) == 64);
 
 const UP_FAILED: u8 = 0x80;
 
-impl BearerCell {
+impl SharedBearer {
     pub(crate) fn up(&self) -> UpState {
         match self.up.get() {
             0 => UpState::Waiting,

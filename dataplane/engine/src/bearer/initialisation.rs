@@ -8,7 +8,7 @@ use super::framed::table_of;
 use super::rate_control::RateControl;
 use crate::data;
 use crate::frame::SourceId;
-use crate::survey::{TableAuthor, UpTable};
+use crate::snapshot::{TableAuthor, UpTable};
 use crate::{BearerSpec, Codec, DataSpec, DropReason, InitDirection, Nanos, UpSpec, UpState};
 
 /// A control frame to send.

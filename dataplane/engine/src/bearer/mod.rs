@@ -23,7 +23,7 @@ use nbgw_wire::interleave::BLOCK_OCTETS;
 
 use self::adapted::Adapted;
 use self::adapter::Passes;
-pub(crate) use self::cell::BearerCell;
+pub(crate) use self::cell::SharedBearer;
 use self::framed::Framed;
 pub(crate) use self::framed::{Wish, unpack_table};
 use self::initialisation::UpLink;

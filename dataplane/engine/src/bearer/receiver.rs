@@ -6,7 +6,7 @@ use nbgw_wire::rtp::{Header, Packet};
 use nbgw_wire::up::{self, Cause, DataHeader, Fqc, Pdu};
 
 use super::Bearer;
-use super::cell::BearerCell;
+use super::cell::SharedBearer;
 use super::stream::{Break, Stream};
 use super::timeline::Timeline;
 use crate::context::Context;
@@ -73,7 +73,7 @@ impl Receiver {
     pub(super) fn expand<'a>(
         &self,
         pdu: &'a [u8],
-        cell: &BearerCell,
+        cell: &SharedBearer,
         clock: u64,
     ) -> Option<Packet<'a>> {
         let form = if self.erroneous_sdus.is_some() { Form::Bicc } else { Form::SipI };
@@ -94,7 +94,7 @@ impl Receiver {
         &mut self,
         packet: &Packet<'_>,
         compressed: bool,
-        cell: &BearerCell,
+        cell: &SharedBearer,
         clock: u64,
     ) -> Result<(), DropReason> {
         let header = packet.header;
@@ -122,7 +122,7 @@ impl Bearer {
         &mut self,
         sequence: u16,
         fresh: Result<(), DropReason>,
-        cell: &BearerCell,
+        cell: &SharedBearer,
     ) {
         let highest = cell.highest_sequence.get();
         if let Some(parts) =
@@ -135,7 +135,7 @@ impl Bearer {
 
     /// A data frame's place in the count, in which no control frame that overtook it has a part.
     #[inline(always)]
-    pub(super) fn number(&self, sequence: u16, cell: &BearerCell) -> u16 {
+    pub(super) fn number(&self, sequence: u16, cell: &SharedBearer) -> u16 {
         let (number, highest) =
             (self.receiver.timeline.number(sequence), cell.highest_sequence.get());
         match ((highest as u16).wrapping_sub(sequence), &self.parts) {
@@ -152,7 +152,7 @@ impl Bearer {
         &mut self,
         octets: &'a [u8],
         compressed: bool,
-        cell: &BearerCell,
+        cell: &SharedBearer,
         cx: &mut Context<'_>,
     ) -> Result<Option<Frame<'a>>, DropReason> {
         self.end_incoming_run(cell);

@@ -2,7 +2,7 @@
 
 use super::{Bearer, Parts};
 use crate::context::Context;
-use crate::{BearerSpec, Finding, StreamOrigin, UpTable};
+use crate::{BearerSnapshot, BearerSpec, StreamOrigin, UpTable};
 
 impl Parts {
     pub(crate) fn resumed(spec: &BearerSpec, table: &UpTable) -> Box<Self> {
@@ -16,16 +16,16 @@ impl Parts {
 
 impl Bearer {
     /// It only reads, so a run goes on.
-    pub(crate) fn answer(&self, finding: &mut Finding, cx: &Context<'_>) {
+    pub(crate) fn answer(&self, answer: &mut BearerSnapshot, cx: &Context<'_>) {
         let Some(parts) = &self.parts else { return };
         let cell = cx.directory.bearer_cell(self.sender.id);
-        finding.stream = Some(StreamOrigin {
+        answer.stream = Some(StreamOrigin {
             ssrc: parts.spec.origin.ssrc,
             sequence: self.sender.sequence_to_come(cell),
             timestamp: cell.last_sent_timestamp.get(),
         });
-        finding.sent_at = (cell.packets_sent.get() > 0).then(|| cell.last_sent_clock.get());
-        if let (Some(table), Some(link)) = (&mut finding.table, &parts.up) {
+        answer.sent_at = (cell.packets_sent.get() > 0).then(|| cell.last_sent_clock.get());
+        if let (Some(table), Some(link)) = (&mut answer.table, &parts.up) {
             **table = link.table();
         }
     }

@@ -4,7 +4,7 @@ use nbgw_wire::interleave::BLOCK_OCTETS;
 use nbgw_wire::up;
 
 use super::Bearer;
-use super::cell::BearerCell;
+use super::cell::SharedBearer;
 use super::sender::{Framing, Sender};
 use super::stream::LONG_GAP;
 use crate::context::Context;
@@ -13,7 +13,7 @@ use crate::multiplexer::GroupId;
 use crate::playout::RunPlace;
 use crate::prefetch::Hint;
 use crate::route::Sinks;
-use crate::stats::{Cell8, Cell16, Cell32, Cell64};
+use crate::stats::{Counter8, Counter16, Counter32, Counter64};
 use crate::steady::{
     ENTRY_OCTETS, Entry, FRAME_TICKS, Latest, PDU_OCTETS, PLAIN_OCTETS, PeerTag, Sdu, entry_header,
     field,
@@ -25,15 +25,15 @@ const FRAME: u32 = BLOCK_OCTETS as u32;
 #[derive(Debug, Default)]
 pub(crate) struct IncomingRun {
     /// Zero unless the run is on.
-    peer: Cell32,
+    peer: Counter32,
     /// Octets 1 to 4 of the Multiplex Header. Octet 0 has led here.
-    header: Cell32,
+    header: Counter32,
     /// Of the last frame, as the stream keeps them outside a run.
-    timestamp: Cell32,
-    transit: Cell32,
+    timestamp: Counter32,
+    transit: Counter32,
     /// Of the next frame.
-    pub time: Cell32,
-    pub sink: Cell32,
+    pub time: Counter32,
+    pub sink: Counter32,
     /// For a timeslot, where its frames go. For a bearer, only the token: our source.
     pub place: RunPlace,
 }
@@ -48,13 +48,13 @@ impl IncomingRun {
 #[derive(Debug, Default)]
 pub(super) struct OutgoingRun {
     /// The source and time of the next frame, or zero unless the run is on.
-    key: Cell64,
-    header: Cell64,
-    next_sequence: Cell16,
-    group: Cell16,
+    key: Counter64,
+    header: Counter64,
+    next_sequence: Counter16,
+    group: Counter16,
     /// Added to the sequence number, gives the frame number.
-    frame_number_offset: Cell8,
-    rfci: Cell8,
+    frame_number_offset: Counter8,
+    rfci: Counter8,
 }
 
 #[inline(always)]
@@ -63,7 +63,7 @@ fn key(source: SourceId, time: u32) -> u64 {
     u64::from(time) << 32 | u64::from(!source.0)
 }
 
-impl BearerCell {
+impl SharedBearer {
     /// Whether `entry` is the very one that was to come next: PDU type 0, a good frame, the same
     /// RFCI, and both CRCs right. `payload_crc` is what its SDU comes to.
     #[inline(always)]
@@ -156,7 +156,7 @@ impl BearerCell {
 
 impl Bearer {
     /// The newest frame received, if it is an ordinary one.
-    pub(crate) fn latest_received(&self, cell: &BearerCell) -> Option<Latest> {
+    pub(crate) fn latest_received(&self, cell: &SharedBearer) -> Option<Latest> {
         let receiver = &self.receiver;
         let Content::Octets(law) = receiver.content else { return None };
         let (timestamp, _) = receiver.stream.newest()?;
@@ -169,7 +169,12 @@ impl Bearer {
     }
 
     /// For a timeslot, the run's place has been set already.
-    pub(crate) fn start_incoming_run(&mut self, latest: Latest, peer: PeerTag, cell: &BearerCell) {
+    pub(crate) fn start_incoming_run(
+        &mut self,
+        latest: Latest,
+        peer: PeerTag,
+        cell: &SharedBearer,
+    ) {
         let (run, receiver) = (&cell.incoming, &mut self.receiver);
         let (Some((timestamp, transit)), Sinks::One(sink)) =
             (receiver.stream.newest(), self.route.sinks())
@@ -192,7 +197,7 @@ impl Bearer {
     }
 
     #[inline(always)]
-    pub(super) fn end_incoming_run(&mut self, cell: &BearerCell) {
+    pub(super) fn end_incoming_run(&mut self, cell: &SharedBearer) {
         if self.receiver.in_run {
             self.catch_up(cell);
         }
@@ -200,7 +205,7 @@ impl Bearer {
 
     /// Gives the stream and the timeline the frames that the run has counted.
     #[cold]
-    fn catch_up(&mut self, cell: &BearerCell) {
+    fn catch_up(&mut self, cell: &SharedBearer) {
         let (run, receiver) = (&cell.incoming, &mut self.receiver);
         run.peer.set(0);
         receiver.in_run = false;
@@ -211,7 +216,7 @@ impl Bearer {
     }
 
     /// Starts a run if `latest` is the last frame that was sent, and the next could be compressed.
-    pub(crate) fn start_outgoing_run(&mut self, latest: Latest, cell: &BearerCell) -> Option<()> {
+    pub(crate) fn start_outgoing_run(&mut self, latest: Latest, cell: &SharedBearer) -> Option<()> {
         let sender = &mut self.sender;
         let (Some(route), Framing::Support { rfci, payload_crc: true }, Content::Octets(law)) =
             (sender.mux, sender.framing, sender.content)
@@ -253,12 +258,12 @@ impl Bearer {
 }
 
 impl Sender {
-    pub(super) fn sequence_to_come(&self, cell: &BearerCell) -> u16 {
+    pub(super) fn sequence_to_come(&self, cell: &SharedBearer) -> u16 {
         if self.in_run { cell.outgoing.next_sequence.get() } else { self.next_sequence }
     }
 
     #[inline(always)]
-    pub(super) fn end_run(&mut self, cell: &BearerCell) {
+    pub(super) fn end_run(&mut self, cell: &SharedBearer) {
         if self.in_run {
             self.in_run = false;
             self.next_sequence = cell.outgoing.next_sequence.get();

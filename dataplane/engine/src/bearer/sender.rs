@@ -5,7 +5,7 @@ use nbgw_wire::mux::{self, CompressedHeader, Form};
 use nbgw_wire::rtp::{self, Header};
 use nbgw_wire::up::{self, DataHeader, Rfci};
 
-use super::cell::BearerCell;
+use super::cell::SharedBearer;
 use super::stream::{MAX_DROPOUT, MAX_MISORDER};
 use crate::context::Context;
 use crate::frame::{Content, Frame, SourceId, copy_payload};
@@ -274,7 +274,7 @@ impl Sender {
     /// Whether a frame so far `behind` the next belongs before our last control frame, which has
     /// moved the numbers on. It would repeat one.
     #[cold]
-    fn is_before_control(&self, behind: u16, cell: &BearerCell) -> bool {
+    fn is_before_control(&self, behind: u16, cell: &SharedBearer) -> bool {
         era(cell).wrapping_sub(self.control_era) <= 1
             && behind >= self.next_sequence.wrapping_sub(self.control_sequence)
     }
@@ -295,7 +295,7 @@ impl Sender {
 
     /// Joins a new source's stream to the end of what was sent, so that the peer sees one stream.
     #[cold]
-    fn follow(&mut self, frame: Frame<'_>, ticks: u32, cell: &BearerCell, clock: u64) {
+    fn follow(&mut self, frame: Frame<'_>, ticks: u32, cell: &SharedBearer, clock: u64) {
         let frame_samples = if matches!(frame.content, Content::Octets(_)) {
             frame.payload.len() as u32
         } else {
@@ -316,7 +316,7 @@ impl Sender {
     }
 
     /// The last timestamp sent plus the time since, in whole frames and at least one.
-    fn timestamp_now(&self, frame_samples: u32, cell: &BearerCell, clock: u64) -> u32 {
+    fn timestamp_now(&self, frame_samples: u32, cell: &SharedBearer, clock: u64) -> u32 {
         let last = cell.last_sent_timestamp.get();
         if cell.packets_sent.get() == 0 {
             return last;
@@ -336,7 +336,7 @@ impl Sender {
         body: Body<'_>,
         form: Form,
         peer: &Peer,
-        cell: &BearerCell,
+        cell: &SharedBearer,
         cx: &mut Context<'_>,
     ) -> Result<(), DropReason> {
         let step = header.sequence.wrapping_sub(self.next_sequence);
@@ -445,6 +445,6 @@ impl Sender {
 }
 
 /// The packets sent, in units longer than any reordering, to tell one wrap of the numbers from the next.
-fn era(cell: &BearerCell) -> u16 {
+fn era(cell: &SharedBearer) -> u16 {
     (cell.packets_sent.get() >> 8) as u16
 }

@@ -4,7 +4,7 @@
 use nbgw_wire::mux::CompressedHeader;
 use nbgw_wire::rtp::Header;
 
-use super::cell::BearerCell;
+use super::cell::SharedBearer;
 use crate::DropReason;
 use crate::frame::SourceId;
 
@@ -74,7 +74,7 @@ impl Stream {
 
     /// Whether the packet simply follows on. If not, [`Self::examine`] says more.
     #[inline(always)]
-    pub(super) fn follows(&self, header: &Header, compressed: bool, cell: &BearerCell) -> bool {
+    pub(super) fn follows(&self, header: &Header, compressed: bool, cell: &SharedBearer) -> bool {
         let same_source = match compressed {
             true => self.phase != Phase::Unheard,
             false => self.phase == Phase::Running && header.ssrc == cell.remote_ssrc.get(),
@@ -95,7 +95,7 @@ impl Stream {
 
     /// Counts the packet that has the highest sequence number so far, `step` after the last.
     #[inline(always)]
-    pub(super) fn advance(&mut self, step: u32, timestamp: u32, cell: &BearerCell) {
+    pub(super) fn advance(&mut self, step: u32, timestamp: u32, cell: &SharedBearer) {
         self.arrived = self.arrived.unbounded_shl(step) | 1;
         self.timestamp = timestamp;
         cell.highest_sequence.add(step);
@@ -107,7 +107,7 @@ impl Stream {
         &mut self,
         header: Header,
         compressed: bool,
-        cell: &BearerCell,
+        cell: &SharedBearer,
         clock: u64,
     ) -> (Option<Break>, Result<(), DropReason>) {
         let mut change = None;
@@ -141,7 +141,7 @@ impl Stream {
         if seen { Err(DropReason::Duplicate) } else { Ok(()) }
     }
 
-    fn restart(&mut self, header: Header, compressed: bool, cell: &BearerCell, clock: u64) {
+    fn restart(&mut self, header: Header, compressed: bool, cell: &SharedBearer, clock: u64) {
         let expected = cell.packets_expected().wrapping_add(1);
         cell.expected_offset.set(expected.wrapping_sub(header.sequence.into()));
         cell.highest_sequence.set(header.sequence.into());
@@ -158,7 +158,7 @@ impl Stream {
     }
 
     /// The first full header of a stream whose own first ones were lost.
-    fn learn_header(&mut self, header: Header, cell: &BearerCell) -> Correction {
+    fn learn_header(&mut self, header: Header, cell: &SharedBearer) -> Correction {
         let highest = cell.highest_sequence.get();
         let step = (header.sequence as u8).wrapping_sub(highest as u8) as i8;
         let true_highest = header.sequence.wrapping_sub(step as u16);
@@ -175,7 +175,13 @@ impl Stream {
     }
 
     #[inline(always)]
-    pub(super) fn record(&mut self, timestamp: u32, octets: usize, cell: &BearerCell, clock: u64) {
+    pub(super) fn record(
+        &mut self,
+        timestamp: u32,
+        octets: usize,
+        cell: &SharedBearer,
+        clock: u64,
+    ) {
         let transit = self.ticks(clock).wrapping_sub(timestamp);
         cell.count_received(transit.wrapping_sub(self.transit), octets, clock as u32);
         self.transit = transit;
@@ -192,7 +198,7 @@ impl Stream {
     pub(super) fn expand(
         &self,
         header: CompressedHeader,
-        cell: &BearerCell,
+        cell: &SharedBearer,
         clock: u64,
         frame_ticks: impl FnOnce() -> u32,
     ) -> (u16, u32) {

@@ -4,7 +4,7 @@ use super::SLACK;
 use super::blocks::{Blocks, Feed};
 use super::satop::Satop;
 use super::tdmoip::Tdmoip;
-use crate::circuit_stats::CircuitCell;
+use crate::circuit_stats::SharedCircuit;
 use crate::{CircuitFormat, CircuitSpec, Defects};
 
 #[derive(Debug)]
@@ -57,7 +57,7 @@ impl Adaptation {
         payload: Option<&[u8]>,
         octets: usize,
         out: &mut Blocks,
-        cell: &CircuitCell,
+        cell: &SharedCircuit,
     ) -> u8 {
         match (self, payload) {
             (Self::Satop(satop), _) => return satop.decode(payload, octets, out, cell),

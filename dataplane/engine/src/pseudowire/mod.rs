@@ -23,7 +23,7 @@ use self::clock::{Clock, Recovery};
 use self::geometry::Frames;
 use self::monitor::Monitor;
 use self::playout::{Playout, Stream, Verdict};
-use crate::circuit_stats::CircuitCell;
+use crate::circuit_stats::SharedCircuit;
 use crate::prefetch::Hint;
 use crate::{CircuitSpec, Defect, DropReason, Nanos, Timing};
 
@@ -100,7 +100,7 @@ impl Pseudowire {
         &mut self,
         now: Nanos,
         packet: &[u8],
-        cell: &CircuitCell,
+        cell: &SharedCircuit,
     ) -> Result<(), DropReason> {
         let packet = self.encapsulation.parse(packet).map_err(|error| match error {
             Error::PayloadType => DropReason::PayloadType,
@@ -120,7 +120,7 @@ impl Pseudowire {
     pub(crate) fn transmit(
         &mut self,
         packet: &mut [u8],
-        cell: &CircuitCell,
+        cell: &SharedCircuit,
         mut source: impl FnMut(usize, &mut [u8]),
     ) -> usize {
         let defects = self.monitor.defects();
@@ -145,7 +145,7 @@ impl Pseudowire {
     pub(crate) fn play_out(
         &mut self,
         now: Nanos,
-        cell: &CircuitCell,
+        cell: &SharedCircuit,
         mut sink: impl FnMut(&[u8]),
     ) -> Played {
         let mut slipped = false;
@@ -187,7 +187,7 @@ impl Pseudowire {
     }
 
     #[inline]
-    fn play_packet(&mut self, cell: &CircuitCell, sink: &mut impl FnMut(&[u8])) {
+    fn play_packet(&mut self, cell: &SharedCircuit, sink: &mut impl FnMut(&[u8])) {
         let octets = usize::from(self.encapsulation.payload_octets);
         let (mark, payload) = self.playout.ring.pop();
         let mut defect_bits = mark.defect_bits();
@@ -212,7 +212,7 @@ impl Pseudowire {
     /// A tick of a stream that is absent, starting or held. Returns whether it begins a stream
     /// that takes the place of an earlier one, which is a slip.
     #[cold]
-    fn wait(&mut self, cell: &CircuitCell, sink: &mut impl FnMut(&[u8])) -> bool {
+    fn wait(&mut self, cell: &SharedCircuit, sink: &mut impl FnMut(&[u8])) -> bool {
         if self.playout.stream == Stream::Absent {
             self.monitor.missed();
         } else if self.playout.hold > 0 {
@@ -234,7 +234,7 @@ impl Pseudowire {
 
     /// Once a second, steers the clock or slips. Returns whether it slipped.
     #[cold]
-    fn review(&mut self, cell: &CircuitCell, sink: &mut impl FnMut(&[u8])) -> bool {
+    fn review(&mut self, cell: &SharedCircuit, sink: &mut impl FnMut(&[u8])) -> bool {
         let verdict = self.playout.review(self.clock.period_ns());
         let slipped = matches!(verdict, Verdict::Held | Verdict::Excess(_));
         if let Verdict::Excess(packets) = verdict {
@@ -259,7 +259,7 @@ impl Pseudowire {
     /// Gives up the overdue ticks. Sequence numbers move on with the time in both directions, so
     /// each end sees a gap in a stream that is still in its place.
     #[cold]
-    fn skip_to(&mut self, now: Nanos, cell: &CircuitCell) -> bool {
+    fn skip_to(&mut self, now: Nanos, cell: &SharedCircuit) -> bool {
         let ticks = self.clock.skip_to(now);
         self.count_packets(ticks);
         if self.playout.stream == Stream::Running {

@@ -1,6 +1,6 @@
 //! The packet-loss state, and the alarms that lasting defects raise (RFC 5086 6.2.2, 6.3).
 
-use crate::circuit_stats::CircuitCell;
+use crate::circuit_stats::SharedCircuit;
 use crate::{Defect, Defects, Nanos};
 
 /// The RFCs leave both numbers open. These ride out a reordering and a short burst of loss.
@@ -44,12 +44,12 @@ impl Monitor {
 
     /// Brings the alarms and `cell` up to date. Returns whether anything changed.
     #[inline]
-    pub(super) fn publish(&mut self, now: Nanos, cell: &CircuitCell) -> bool {
+    pub(super) fn publish(&mut self, now: Nanos, cell: &SharedCircuit) -> bool {
         (self.defects != self.published || self.defects != self.alarms) && self.integrate(now, cell)
     }
 
     #[cold]
-    fn integrate(&mut self, now: Nanos, cell: &CircuitCell) -> bool {
+    fn integrate(&mut self, now: Nanos, cell: &SharedCircuit) -> bool {
         let before = (self.published, self.alarms);
         for (defect, changed_at) in Defect::ALL.into_iter().zip(self.changed_at.iter_mut()) {
             let present = self.defects.contains(defect);

@@ -5,7 +5,7 @@ use std::ops::Range;
 use nbgw_wire::g704::{Deframer, Frame, Framer, Framing};
 
 use super::blocks::{Blocks, Feed};
-use crate::circuit_stats::CircuitCell;
+use crate::circuit_stats::SharedCircuit;
 use crate::{CircuitSpec, Defect, Defects, Line};
 
 #[derive(Debug)]
@@ -71,7 +71,7 @@ impl Satop {
         payload: Option<&[u8]>,
         octets: usize,
         out: &mut Blocks,
-        cell: &CircuitCell,
+        cell: &SharedCircuit,
     ) -> u8 {
         let append = |frame: Option<&Frame>| match frame {
             Some(frame) => {

@@ -1,7 +1,7 @@
 //! Transcoding between terminations whose codecs are not compatible (TS 29.414 7.4.7).
 //!
 //! A transcoder has two ports, one facing each leg. To a worker a port is a bearer that another
-//! worker has, so frames reach it as handover records and the packet path knows nothing of it.
+//! worker has, so frames reach it as transfer records and the packet path knows nothing of it.
 
 mod decoding;
 mod encoding;
@@ -17,7 +17,7 @@ use nbgw_wire::speech::Family;
 
 pub(crate) use self::path::Path;
 use crate::frame::{Content, Frame, SourceId};
-use crate::handover::{Courier, Record};
+use crate::transfer::{Courier, Record};
 use crate::{
     BearerId, Codec, Command, Counters, Directory, DropReason, Nanos, TerminationId, TranscoderId,
     WorkerId,
@@ -70,8 +70,8 @@ impl TranscoderSpec {
     }
 }
 
-/// Takes a header and a body, as [`Output::hand_over`](crate::Output::hand_over) does.
-pub type HandOver<'a> = dyn FnMut(WorkerId, &[u8], &[u8]) + 'a;
+/// Takes a header and a body, as [`Output::transfer`](crate::Output::transfer) does.
+pub type Transfer<'a> = dyn FnMut(WorkerId, &[u8], &[u8]) + 'a;
 
 /// The transcoders of one codec thread. Like [`Engine`](crate::Engine) it has no clock, but it is
 /// free to allocate and to take its time.
@@ -101,13 +101,13 @@ pub(crate) struct Outlet<'a, 'b> {
     source: &'a mut SourceId,
     directory: &'a Directory,
     courier: &'a mut Courier,
-    hand_over: &'a mut HandOver<'b>,
+    transfer: &'a mut Transfer<'b>,
 }
 
 impl Outlet<'_, '_> {
     fn send(&mut self, sink: TerminationId, frame: &Frame<'_>) -> Result<(), DropReason> {
         let owner = self.directory.owner(sink).ok_or(DropReason::NotConnected)?;
-        (self.hand_over)(owner, self.courier.describe_frame(sink, frame), frame.payload);
+        (self.transfer)(owner, self.courier.describe_frame(sink, frame), frame.payload);
         Ok(())
     }
 }
@@ -153,12 +153,12 @@ impl CodecEngine {
     }
 
     /// Takes a record from a worker. Speech is only put aside here.
-    pub fn handle_handover(&mut self, now: Nanos, record: &[u8], hand_over: &mut HandOver<'_>) {
+    pub fn handle_transfer(&mut self, now: Nanos, record: &[u8], transfer: &mut Transfer<'_>) {
         let Some(Record::Frame(TerminationId::Bearer(port), frame)) = Record::parse(record) else {
             unreachable!("a worker sends a transcoder's port nothing but frames");
         };
         let at = (port.0 - self.directory.transcoder_ports().start) as usize;
-        let taken = self.take(at, &frame, now, hand_over);
+        let taken = self.take(at, &frame, now, transfer);
         self.count(taken);
     }
 
@@ -167,7 +167,7 @@ impl CodecEngine {
         at: usize,
         frame: &Frame<'_>,
         now: Nanos,
-        hand_over: &mut HandOver<'_>,
+        transfer: &mut Transfer<'_>,
     ) -> Result<(), DropReason> {
         // A record may be older than the call that has the port now.
         let path = self.ports[at].path.as_ref().filter(|path| path.is_fed_by(frame.source));
@@ -177,7 +177,7 @@ impl CodecEngine {
             self.ports[at ^ 1].path.iter_mut().for_each(|back| back.hear(signal, frame.payload));
             return Ok(());
         }
-        let taken = self.with_path(at, hand_over, |path, out| path.accept(frame, now, out));
+        let taken = self.with_path(at, transfer, |path, out| path.accept(frame, now, out));
         if paused {
             self.schedule(at);
         }
@@ -185,7 +185,7 @@ impl CodecEngine {
     }
 
     /// Does what is due by `now`, but no more than a bounded batch: ask for the deadline again.
-    pub fn handle_timeout(&mut self, now: Nanos, hand_over: &mut HandOver<'_>) {
+    pub fn handle_timeout(&mut self, now: Nanos, transfer: &mut Transfer<'_>) {
         let mut spent = 0;
         for (queue, weight) in [(0, 1), (1, ENCODING_WEIGHT)] {
             while let Some(&(due, at)) = self.queues[queue].first()
@@ -193,7 +193,7 @@ impl CodecEngine {
                 && spent < BATCH_WEIGHT
             {
                 self.queues[queue].pop_first();
-                let played = self.with_path(at, hand_over, |path, out| path.play(now, out));
+                let played = self.with_path(at, transfer, |path, out| path.play(now, out));
                 self.count(played);
                 self.schedule(at);
                 spent += weight;
@@ -208,13 +208,13 @@ impl CodecEngine {
     fn with_path(
         &mut self,
         at: usize,
-        hand_over: &mut HandOver<'_>,
+        transfer: &mut Transfer<'_>,
         action: impl FnOnce(&mut Path, &mut Outlet<'_, '_>) -> Result<(), DropReason>,
     ) -> Result<(), DropReason> {
         let (Port { path, source }, directory) = (&mut self.ports[at], &*self.directory);
         let (counters, courier) = (directory.counters(self.thread), &mut self.courier);
         let path = path.as_mut().ok_or(DropReason::NotConnected)?;
-        action(path, &mut Outlet { counters, source, directory, courier, hand_over })
+        action(path, &mut Outlet { counters, source, directory, courier, transfer })
     }
 
     fn schedule(&mut self, at: usize) {

@@ -63,7 +63,7 @@ pub(crate) struct Recorder {
     pub sent: Vec<Sent>,
     pub rtcp: Vec<Vec<u8>>,
     pub events: Vec<Event>,
-    pub handovers: usize,
+    pub transfers: usize,
     records: VecDeque<(WorkerId, Vec<u8>)>,
 }
 
@@ -75,8 +75,8 @@ impl Output for Recorder {
         });
     }
 
-    fn hand_over(&mut self, worker: WorkerId, header: &[u8], body: &[u8]) {
-        self.handovers += 1;
+    fn transfer(&mut self, worker: WorkerId, header: &[u8], body: &[u8]) {
+        self.transfers += 1;
         opt_out(|| self.records.push_back((worker, [header, body].concat())));
     }
 
@@ -140,7 +140,7 @@ impl Rig {
         });
         while let Some((worker, record)) = self.out.records.pop_front() {
             let engine = &mut self.engines[usize::from(worker.0)];
-            without_allocation(|| engine.handle_handover(self.now, &record, &mut self.out));
+            without_allocation(|| engine.handle_transfer(self.now, &record, &mut self.out));
         }
     }
 

@@ -24,7 +24,7 @@ fn a_multiplex_is_shared_out_in_one_record_for_each_worker() {
         })
         .collect();
     rig.feed(MUX_PORT, &multiplex);
-    assert_eq!(rig.out.handovers, 3);
+    assert_eq!(rig.out.transfers, 3);
     for far in &mut fars {
         rig.feed(far.port, &far.plain(&[9]));
         rig.feed(far.port + 1, &[0x80, 201, 0, 0]);

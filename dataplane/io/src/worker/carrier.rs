@@ -1,4 +1,4 @@
-//! Feeds one engine: with frames, datagrams, handovers, orders and the time.
+//! Feeds one engine: with frames, datagrams, transfers, orders and the time.
 
 use std::net::IpAddr;
 
@@ -7,8 +7,8 @@ use nbgw_wire::ethernet::Tags;
 use nbgw_wire::ids::Port;
 use nbgw_wire::udp::{self, Datagram};
 
-use super::handover::Record;
 use super::outlet::Outlet;
+use super::transfer::Record;
 use crate::hops::Peer;
 use crate::mailbox::Order;
 use crate::sockets::{Incoming, Token};
@@ -38,7 +38,7 @@ pub(super) struct Carrier {
     pub(super) outlet: Outlet,
     /// When the packets handled since the last flush arrived.
     arrivals: Vec<Nanos>,
-    /// Packets, handovers and batches of timeouts since [`Self::take_work`].
+    /// Packets, transfers and batches of timeouts since [`Self::take_work`].
     jobs: u32,
 }
 
@@ -154,11 +154,11 @@ impl Carrier {
     }
 
     #[inline]
-    pub(super) fn carry_handover(&mut self, record: &[u8]) {
+    pub(super) fn carry_transfer(&mut self, record: &[u8]) {
         self.jobs = self.jobs.saturating_add(1);
         match Record::parse(record) {
             Some(Record::ForEngine(record)) => {
-                self.engine.handle_handover(self.outlet.now, record, &mut self.outlet)
+                self.engine.handle_transfer(self.outlet.now, record, &mut self.outlet)
             }
             Some(Record::ToSend(datagram)) => self.outlet.send_for_colleague(&datagram),
             None => unreachable!("a worker wrote this record"),

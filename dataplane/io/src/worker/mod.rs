@@ -1,20 +1,20 @@
 //! The loop of one worker. It never allocates, locks, logs or blocks while it has work.
 
 mod carrier;
-mod handover;
 mod outlet;
+mod transfer;
 
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use carrier::Carrier;
 pub(crate) use carrier::Local;
-pub(crate) use handover::{Colleague, Mesh, Record, mesh};
 use nbgw_engine::{Directory, DropReason, Nanos, WorkerId};
 use nix::sys::epoll::EpollEvent;
 use nix::time::ClockId;
 pub(crate) use outlet::Exit;
 use outlet::Outlet;
+pub(crate) use transfer::{Colleague, Mesh, Record, mesh};
 
 use crate::doorbell::Doorbell;
 use crate::hops::Asker;
@@ -30,7 +30,7 @@ const READY_SOCKETS: usize = 256;
 const SOCKET_BATCHES: usize = 8;
 
 /// Records taken from one other worker in one turn: those of a batch of full multiplexes.
-const HANDOVERS: usize = 2048;
+const TRANSFERS: usize = 2048;
 
 /// While it is busy, a worker that has only XDP networks looks at its sockets this often.
 const COLLECTOR_INTERVAL: Nanos = Nanos::from_micros(250);
@@ -73,7 +73,7 @@ pub(crate) struct Parts {
 pub(crate) struct Worker {
     carrier: Carrier,
     inlets: Vec<Inlet>,
-    handovers: Vec<Reader>,
+    transfers: Vec<Reader>,
     watchlist: Arc<Watchlist>,
     ready: Box<[EpollEvent]>,
     incoming: Incoming,
@@ -115,7 +115,7 @@ impl Worker {
                 lag: Nanos(0),
             }),
             inlets: parts.inlets,
-            handovers: parts.mesh.incoming,
+            transfers: parts.mesh.incoming,
             watchlist: parts.watchlist,
             ready: vec![EpollEvent::empty(); READY_SOCKETS].into(),
             incoming: Incoming::new(),
@@ -151,7 +151,7 @@ impl Worker {
 
         let mut more = self.serve_queues();
         more |= self.serve_sockets(clock);
-        more |= self.serve_handovers();
+        more |= self.serve_transfers();
         self.carrier.obey();
         more |= self.carrier.keep_time();
         self.carrier.flush();
@@ -202,12 +202,12 @@ impl Worker {
         more
     }
 
-    fn serve_handovers(&mut self) -> bool {
+    fn serve_transfers(&mut self) -> bool {
         let mut more = false;
-        for ring in &mut self.handovers {
+        for ring in &mut self.transfers {
             if ring.poll() {
                 self.carrier.obey();
-                more |= ring.read(HANDOVERS, |record| self.carrier.carry_handover(record));
+                more |= ring.read(TRANSFERS, |record| self.carrier.carry_transfer(record));
             }
         }
         more
@@ -240,7 +240,7 @@ impl Worker {
         doorbell.arm();
         if orders.is_empty()
             && !orders.is_abandoned()
-            && !self.handovers.iter_mut().any(Reader::poll)
+            && !self.transfers.iter_mut().any(Reader::poll)
         {
             let retry =
                 outlet.transmitters.iter().any(Transmitter::is_behind).then(|| now() + RETRY);

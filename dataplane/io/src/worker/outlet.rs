@@ -8,7 +8,7 @@ use nbgw_engine::{
 };
 use nbgw_wire::udp::Datagram;
 
-use super::handover::Colleague;
+use super::transfer::Colleague;
 use crate::Latency;
 use crate::capture::Tap;
 use crate::doorbell::Doorbell;
@@ -126,7 +126,7 @@ impl Outlet {
             }
             Exit::Colleague(worker) => {
                 let queued = self.colleagues[usize::from(worker.0)].have_sent(outbound);
-                queued.then_some(()).ok_or(DropReason::HandoverFull)
+                queued.then_some(()).ok_or(DropReason::TransferFull)
             }
         }
     }
@@ -143,9 +143,9 @@ impl Output for Outlet {
     }
 
     #[inline]
-    fn hand_over(&mut self, worker: WorkerId, header: &[u8], body: &[u8]) {
+    fn transfer(&mut self, worker: WorkerId, header: &[u8], body: &[u8]) {
         if !self.colleagues[usize::from(worker.0)].hand_to_engine(header, body) {
-            self.count_drop(DropReason::HandoverFull);
+            self.count_drop(DropReason::TransferFull);
         }
     }
 

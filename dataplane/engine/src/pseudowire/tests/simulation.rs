@@ -5,7 +5,7 @@ use std::collections::{BinaryHeap, HashMap};
 use std::ops::Range;
 
 use super::IDLE;
-use crate::circuit_stats::CircuitCell;
+use crate::circuit_stats::SharedCircuit;
 use crate::pseudowire::{BLOCK_FRAMES, Pseudowire, SLACK};
 use crate::{CircuitSpec, CircuitStats, DropReason, MAX_DATAGRAM, Nanos};
 
@@ -19,7 +19,7 @@ pub(super) fn octet(index: usize) -> u8 {
 /// A pseudowire, checked against its contract at every tick.
 pub(super) struct End {
     pub wire: Pseudowire,
-    pub cell: CircuitCell,
+    pub cell: SharedCircuit,
     pub played: Vec<u8>,
     pub changes: usize,
     width: usize,
@@ -33,7 +33,7 @@ impl End {
     pub(super) fn new(spec: &CircuitSpec) -> Self {
         Self {
             wire: Pseudowire::new(spec),
-            cell: CircuitCell::default(),
+            cell: SharedCircuit::default(),
             played: Vec::new(),
             changes: 0,
             width: spec.timeslots.count(),

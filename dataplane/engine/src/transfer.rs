@@ -89,7 +89,7 @@ impl Courier {
         out: &mut dyn Output,
     ) {
         self.describe(datagram);
-        out.hand_over(to, &self.header, datagram.payload);
+        out.transfer(to, &self.header, datagram.payload);
     }
 
     /// Sets an entry aside, so that each worker gets its share of a multiplex in one record.
@@ -109,7 +109,7 @@ impl Courier {
         for (worker, entries) in
             (0..=u8::MAX).zip(&mut self.entries).filter(|(_, entries)| !entries.is_empty())
         {
-            out.hand_over(WorkerId(worker), &self.header, entries);
+            out.transfer(WorkerId(worker), &self.header, entries);
             entries.clear();
         }
     }
@@ -121,7 +121,7 @@ impl Courier {
         frame: &Frame<'_>,
         out: &mut dyn Output,
     ) {
-        out.hand_over(to, self.describe_frame(sink, frame), frame.payload);
+        out.transfer(to, self.describe_frame(sink, frame), frame.payload);
     }
 
     /// The header of the record whose body is the frame's payload.

@@ -26,7 +26,7 @@ pub enum TableAuthor {
 
 /// A question about one bearer, with room for the answer.
 #[derive(Debug)]
-pub struct Finding {
+pub struct BearerSnapshot {
     pub bearer: BearerId,
     /// The next sequence number and the last timestamp. `None` if the bearer has closed.
     pub stream: Option<StreamOrigin>,
@@ -36,21 +36,21 @@ pub struct Finding {
     pub table: Option<Box<Option<UpTable>>>,
 }
 
-impl Finding {
+impl BearerSnapshot {
     pub fn ask(bearer: BearerId, for_table: bool) -> Self {
         Self { bearer, stream: None, sent_at: None, table: for_table.then(Box::default) }
     }
 }
 
-/// Delivers its findings when it is dropped, which a command is only once back with control.
+/// Delivers its answers when it is dropped, which a command is only once back with control.
 #[derive(Debug)]
-pub(crate) struct Survey {
-    pub findings: Vec<Finding>,
-    pub to: Sender<Vec<Finding>>,
+pub(crate) struct Snapshot {
+    pub bearers: Vec<BearerSnapshot>,
+    pub to: Sender<Vec<BearerSnapshot>>,
 }
 
-impl Drop for Survey {
+impl Drop for Snapshot {
     fn drop(&mut self) {
-        let _ = self.to.send(std::mem::take(&mut self.findings));
+        let _ = self.to.send(std::mem::take(&mut self.bearers));
     }
 }
