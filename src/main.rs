@@ -1,5 +1,6 @@
 //! The `nbgw` command: argument parsing and dispatch.
 
+mod cli;
 mod manual;
 
 use std::io::{self, BufWriter, Write};
@@ -74,14 +75,14 @@ enum Command {
     /// Write the packets of one call or circuit as pcapng
     Capture {
         #[command(flatten)]
-        what: nbgw_control::CaptureArgs,
+        what: cli::CaptureArgs,
         #[command(flatten)]
         gateway: Reach,
     },
     /// Check whether this machine and user can run XDP on an interface, and change nothing
-    Doctor(nbgw_control::DoctorArgs),
+    Doctor(cli::DoctorArgs),
     /// Print the framing and the RAB that the standards give a data bearer after a handover
-    Bearer(nbgw_control::BearerArgs),
+    Bearer(cli::BearerArgs),
     /// Load a gateway with calls, verify every octet, and report loss, CPU and latency
     Bench(Box<nbgw_bench::Args>),
     /// Print the completions for a shell
@@ -129,23 +130,21 @@ fn dispatch(command: Command, out: &mut impl Write) -> anyhow::Result<()> {
         Command::Check { config } => nbgw_control::check(&config),
         // The capture itself may be going to standard output.
         Command::Replay { config, input, output } => {
-            nbgw_control::replay(&config, &input, &output, &mut io::stderr())
+            cli::replay(&config, &input, &output, &mut io::stderr())
         }
         Command::Status { ask, hgrm } => {
             let mut client = ask.gateway.connect()?;
-            hgrm.map_or(Ok(()), |folder| nbgw_control::save_histograms(&mut client, &folder))?;
-            nbgw_control::show_status(&mut client, ask.json, out)
+            hgrm.map_or(Ok(()), |folder| cli::save_histograms(&mut client, &folder))?;
+            cli::show_status(&mut client, ask.json, out)
         }
-        Command::Calls { ask } => {
-            nbgw_control::show_calls(&mut ask.gateway.connect()?, ask.json, out)
-        }
+        Command::Calls { ask } => cli::show_calls(&mut ask.gateway.connect()?, ask.json, out),
         Command::Top { ask, interval_ms } => {
             let interval = Duration::from_millis(interval_ms);
-            nbgw_control::show_top(ask.gateway.connect()?, interval, ask.json, out)
+            cli::show_top(ask.gateway.connect()?, interval, ask.json, out)
         }
-        Command::Capture { what, gateway } => nbgw_control::capture(gateway.connect()?, &what, out),
-        Command::Doctor(args) => nbgw_control::doctor(&args, out),
-        Command::Bearer(args) => nbgw_control::show_bearer(&args, out),
+        Command::Capture { what, gateway } => cli::capture(gateway.connect()?, &what, out),
+        Command::Doctor(args) => cli::doctor(&args, out),
+        Command::Bearer(args) => cli::show_bearer(&args, out),
         Command::Bench(args) => nbgw_bench::run(*args),
         Command::Completions { shell } => manual::print_completions(Cli::command(), shell, out),
         Command::Man { folder } => manual::write_pages(Cli::command(), &folder),

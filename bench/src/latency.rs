@@ -1,6 +1,6 @@
 //! Histograms of delay, in nanoseconds to three significant figures.
 
-pub(crate) use nbgw_control::Percentiles;
+pub(crate) use nbgw_control::view::Percentiles;
 use serde::Serialize;
 
 pub(crate) type Latency = hdrhistogram::Histogram<u64>;

@@ -19,3 +19,4 @@ mod topology;
 mod trial;
 
 pub use cli::{Args, run};
+pub use report::write_hgrm;

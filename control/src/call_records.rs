@@ -5,10 +5,12 @@ use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::thread::JoinHandle;
 
+use crate::model::CallRecords;
 use crate::{Error, Result};
 
 /// What may wait for the disk: about 50,000 records.
@@ -42,8 +44,10 @@ impl RecordFile {
             Writer { path: path.into(), file, records, counts: counts.clone(), torn: false };
         Ok(Self { records: Some(sender), unstarted: Some(writer), thread: None, counts })
     }
+}
 
-    pub(crate) fn write(&mut self, record: String) {
+impl CallRecords for RecordFile {
+    fn write(&mut self, record: String) {
         if let Some(writer) = self.unstarted.take() {
             let thread = std::thread::Builder::new().name("nbgw-records".into());
             self.thread = thread.spawn(move || writer.run()).ok();
@@ -57,7 +61,7 @@ impl RecordFile {
         }
     }
 
-    pub(crate) fn lost(&self) -> u64 {
+    fn lost(&self) -> u64 {
         self.counts.lost.load(Relaxed)
     }
 }

@@ -22,10 +22,10 @@ use crate::live::{Live, Shared};
 use crate::model::{Backend, Binding, CallId};
 use crate::{Error, ErrorKind, Gateway, Result};
 
-pub(crate) const DEFAULT_SECONDS: u32 = 60;
-pub(crate) const MAX_SECONDS: u32 = 3600;
-pub(crate) const DEFAULT_PACKETS: u32 = 100_000;
-pub(crate) const MAX_PACKETS: u32 = 10_000_000;
+pub const DEFAULT_SECONDS: u32 = 60;
+pub const MAX_SECONDS: u32 = 3600;
+pub const DEFAULT_PACKETS: u32 = 100_000;
+pub const MAX_PACKETS: u32 = 10_000_000;
 
 const READ_INTERVAL: Duration = Duration::from_millis(20);
 

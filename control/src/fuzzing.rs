@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use nbgw_engine::{BearerStats, Nanos};
+use nbgw_model::rtcp::{Compound, Offer, Session, Stream};
+use nbgw_signalling::ipbcp::bctp;
+use nbgw_signalling::sdp::Description;
 use nbgw_wire::ids::Port;
 
-pub use crate::h248::fuzzing::h248;
-use crate::ipbcp::bctp;
 use crate::model::TerminationType;
-use crate::rtcp::{Compound, Offer, Session, Stream};
-use crate::sdp::Description;
+pub use crate::signalling::fuzzing::h248;
 pub use crate::state::fuzzing::{journal, journal_of};
 use crate::{Config, Gateway, Offline};
 
@@ -54,7 +54,7 @@ pub fn sdp(octets: &[u8]) -> bool {
 /// Gives the replies. Connection ids count from 1.
 pub fn mgcp(config: &Config, mut gateway: Gateway<Offline>, datagrams: &[&[u8]]) -> Vec<Vec<u8>> {
     let settings = config.mgcp.clone().expect("a configuration with [mgcp]");
-    let mut server = crate::mgcp::Server::new(settings, &gateway, 0);
+    let mut server = nbgw_signalling::mgcp::Server::new(settings, &gateway, 0);
     let (agent, mut replies) = (([127, 0, 0, 2], 2727).into(), Vec::new());
     for datagram in datagrams {
         server.handle_datagram(&mut gateway, agent, datagram, |reply| replies.push(reply));

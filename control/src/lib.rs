@@ -1,46 +1,28 @@
-//! Configuration, call model and control protocols of nbgw.
+//! The running gateway: its configuration, its journal, and the sockets of its front ends.
 
 mod alarm;
 mod call_records;
-mod capture;
-mod cli;
+pub mod capture;
 mod config;
-mod data;
 mod descriptors;
 mod drain;
-mod error;
 #[cfg(fuzzing)]
 pub mod fuzzing;
-mod h248;
 mod health;
 mod http;
-mod input;
-mod ipbcp;
 mod live;
 mod log;
-mod mgcp;
-pub mod model;
-mod offline;
 mod privilege;
 mod reload;
-mod replay;
-mod rtcp;
 mod run;
-mod sdp;
 mod signalling;
 mod state;
 mod systemd;
-mod view;
+pub mod view;
 
-pub use cli::{
-    BearerArgs, CaptureArgs, Client, DoctorArgs, capture, doctor, save_histograms, show_bearer,
-    show_calls, show_status, show_top, write_hgrm,
-};
-pub use config::{Config, ConfigError, ConfigFile, Network};
-pub use error::{Error, ErrorKind, Place, Result};
-pub use http::ApiAddress;
-pub use model::Gateway;
-pub use offline::{Offline, Sent};
-pub use replay::replay;
+pub use config::{Config, ConfigError, ConfigFile};
+pub use http::{ApiAddress, Client};
+pub use model::{Error, ErrorKind, Gateway, Network, Offline, Place, Result, Sent};
+use model::{error, input};
+pub use nbgw_model as model;
 pub use run::{check, run};
-pub use view::Percentiles;

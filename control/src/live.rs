@@ -6,6 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use nbgw_engine::{Command, Directory, Nanos, NetworkId};
 use nbgw_io::{Dataplane, Interface, Pulse, Report};
+use nbgw_signalling::{Counts, ipbcp};
 use nbgw_wire::ids::Port;
 use tokio::sync::Notify;
 
@@ -152,7 +153,15 @@ impl Backend for Live {
 #[derive(Clone)]
 pub(crate) struct Shared(Arc<Inner>);
 
+/// What the front ends show to one another.
+pub(crate) struct Signalling {
+    pub mgcp: Counts,
+    pub h248: Counts,
+    pub ipbcp: ipbcp::Settings,
+}
+
 struct Inner {
+    signalling: Signalling,
     running: Mutex<Running>,
     timers_changed: Notify,
     draining: Notify,
@@ -164,9 +173,23 @@ struct Running {
 }
 
 impl Shared {
-    pub(crate) fn new(gateway: Gateway<Live>, keeper: Option<Keeper>) -> Self {
+    pub(crate) fn new(
+        gateway: Gateway<Live>,
+        keeper: Option<Keeper>,
+        ipbcp: ipbcp::Settings,
+    ) -> Self {
+        let signalling = Signalling { mgcp: Counts::default(), h248: Counts::default(), ipbcp };
         let running = Mutex::new(Running { gateway, keeper });
-        Self(Arc::new(Inner { running, timers_changed: Notify::new(), draining: Notify::new() }))
+        Self(Arc::new(Inner {
+            signalling,
+            running,
+            timers_changed: Notify::new(),
+            draining: Notify::new(),
+        }))
+    }
+
+    pub(crate) fn signalling(&self) -> &Signalling {
+        &self.0.signalling
     }
 
     /// Runs `action`, writes what it changed to the journal, and wakes the workers for whatever it
@@ -179,7 +202,7 @@ impl Shared {
         &self,
         action: impl FnOnce(&mut Gateway<Live>, &mut Option<Keeper>) -> T,
     ) -> T {
-        let Inner { running, timers_changed, draining } = &*self.0;
+        let Inner { running, timers_changed, draining, .. } = &*self.0;
         let Running { gateway, keeper } = &mut *running.lock().expect("a panic ends the process");
         let deadlines =
             |gateway: &Gateway<Live>| gateway.deadlines().map(|due| due.unwrap_or(Nanos(u64::MAX)));

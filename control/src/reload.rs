@@ -7,6 +7,7 @@ use tokio::signal::unix::Signal;
 use tokio::sync::oneshot;
 
 use crate::live::Shared;
+use crate::model::Settings;
 use crate::{Config, ConfigFile};
 
 /// A task of its own, so that a slow reload holds up neither other signals nor systemd's watchdog.
@@ -37,7 +38,8 @@ async fn try_reload(path: &Path, running: &Config, gateway: &Shared) -> anyhow::
     let read = move || ConfigFile::read(&path).and_then(|file| Ok((file.check()?, file)));
     std::thread::Builder::new().name("nbgw-reload".into()).spawn(move || drop(to.send(read())))?;
     let (new, file) = outcome.await??;
-    let config = Config { circuits: new.circuits, calls: new.calls, ..running.clone() };
+    let config =
+        Settings { circuits: new.model.circuits, calls: new.model.calls, ..running.model.clone() };
     let done = gateway.with(|gateway| gateway.reload(&config)).map_err(|e| file.locate(e))?;
     if new.fixed_part != running.fixed_part {
         tracing::warn!("changes outside [[circuit]] and [[call]] take effect at the next start");

@@ -11,10 +11,9 @@ use crate::call_records::RecordFile;
 use crate::http::Listener;
 use crate::live::{Live, Shared};
 use crate::model::Ending;
+use crate::signalling::{h248, mgcp};
 use crate::state::Keeper;
-use crate::{
-    Config, ConfigFile, Gateway, drain, health, http, log, mgcp, privilege, reload, systemd,
-};
+use crate::{Config, ConfigFile, Gateway, drain, health, http, log, privilege, reload, systemd};
 
 /// Runs the gateway until SIGINT, SIGTERM or the end of a drain.
 pub fn run(path: Option<&Path>) -> anyhow::Result<()> {
@@ -38,7 +37,7 @@ async fn serve(path: Option<&Path>, file: &ConfigFile) -> anyhow::Result<()> {
     privilege::become_user(&mut config).map_err(locate)?;
     let (api, address) = Listener::bind(config.listen.as_ref()).await.map_err(locate)?;
     let h248 = match &config.h248 {
-        Some(settings) => Some(crate::h248::Server::bind(settings).await.map_err(locate)?),
+        Some(settings) => Some(h248::Server::bind(settings).await.map_err(locate)?),
         None => None,
     };
     let mgcp = mgcp::Listener::bind(config.mgcp.as_ref()).await.map_err(locate)?;
@@ -98,9 +97,9 @@ fn start(config: &mut Config) -> crate::Result<Shared> {
         Some(keeper) => keeper.restore(config, live, seed)?,
         None => Gateway::start(config, live, seed)?,
     };
-    gateway.endings.file = records;
+    gateway.endings.file = records.map(|file| Box::new(file) as _);
     announce(&mut gateway);
-    let shared = Shared::new(gateway, keeper);
+    let shared = Shared::new(gateway, keeper, config.ipbcp);
     // The journal gets where the streams have resumed.
     shared.with(|_| ());
     Ok(shared)

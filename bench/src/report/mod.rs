@@ -1,5 +1,6 @@
 //! Results, as people and programs read them.
 
+mod hgrm;
 pub(crate) mod html;
 pub(crate) mod number;
 mod percentile_plot;
@@ -13,6 +14,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
+pub use self::hgrm::write_hgrm;
 pub(crate) use self::status_line::StatusLine;
 pub(crate) use self::summary::{CodecCost, Summary};
 
@@ -55,7 +57,7 @@ pub(crate) fn write_histograms(folder: &Path, summary: &Summary) -> Result<()> {
     for (name, latency) in &summary.histograms {
         let path = folder.join(format!("{name}.hgrm"));
         let mut text = Vec::new();
-        nbgw_control::write_hgrm(&mut text, latency)?;
+        write_hgrm(&mut text, latency)?;
         std::fs::write(&path, text).with_context(|| cannot_write(&path))?;
     }
     Ok(())

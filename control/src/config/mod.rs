@@ -7,17 +7,14 @@ mod transcoding;
 
 use std::fmt;
 use std::io::Read;
+use std::ops::{Deref, DerefMut};
 use std::path::{Path, PathBuf};
 
-use nbgw_engine::{Layout, Nanos};
 use nbgw_io::Settings;
-
-pub use network::Network;
+use nbgw_signalling::{h248, ipbcp, mgcp};
 pub(crate) use tables::{LogFormat, LogLevel};
-pub(crate) use transcoding::Transcoding;
 
-use crate::model::{CallRequest, CircuitRequest};
-use crate::{ApiAddress, Error, ErrorKind, Gateway, Result, input};
+use crate::{ApiAddress, Error, ErrorKind, Gateway, Result, input, model};
 
 /// Room for 100,000 static calls.
 const MAX_FILE_OCTETS: u64 = 64 << 20;
@@ -36,29 +33,18 @@ mux_port = 2002
 pub struct Config {
     pub(crate) user: Option<String>,
     pub(crate) state_dir: Option<PathBuf>,
-    pub(crate) max_calls: Option<usize>,
     /// All of the file that a reload cannot change.
     pub(crate) fixed_part: serde_json::Map<String, serde_json::Value>,
     pub(crate) listen: Option<ApiAddress>,
     pub(crate) token: Option<Token>,
-    pub(crate) h248: Option<crate::h248::Settings>,
-    pub(crate) ipbcp: crate::ipbcp::Settings,
-    pub(crate) mgcp: Option<crate::mgcp::Settings>,
+    pub(crate) h248: Option<h248::Settings>,
+    pub(crate) ipbcp: ipbcp::Settings,
+    pub(crate) mgcp: Option<mgcp::Settings>,
     pub(crate) log_level: LogLevel,
     pub(crate) log_format: LogFormat,
     pub(crate) call_records: Option<PathBuf>,
     pub(crate) io: Settings,
-    /// `None` leaves the number to the machine.
-    pub(crate) workers: Option<u8>,
-    pub(crate) max_circuits: u16,
-    pub(crate) mux_hold: Nanos,
-    pub(crate) rtcp_interval: Nanos,
-    pub(crate) media_silence: Nanos,
-    pub(crate) media_timeout: Option<Nanos>,
-    pub(crate) transcoding: Transcoding,
-    pub(crate) networks: Vec<Network>,
-    pub(crate) circuits: Vec<CircuitRequest>,
-    pub(crate) calls: Vec<CallRequest>,
+    pub(crate) model: model::Settings,
 }
 
 #[derive(Clone, Debug)]
@@ -72,15 +58,20 @@ impl Config {
         let table: toml::Table = text.parse().map_err(|error| locate::syntax(text, &error))?;
         tables::read(&locate::to_json(toml::Value::Table(table)))
     }
+}
 
-    pub(crate) fn layout(&self, workers: u8) -> Layout {
-        Layout {
-            networks: self.networks.iter().map(Network::spec).collect(),
-            workers,
-            max_circuits: self.max_circuits,
-            mux_hold: self.mux_hold,
-            transcoding: self.transcoding.layout,
-        }
+/// A configuration is the model's settings, and those of all that surrounds the model.
+impl Deref for Config {
+    type Target = model::Settings;
+
+    fn deref(&self) -> &model::Settings {
+        &self.model
+    }
+}
+
+impl DerefMut for Config {
+    fn deref_mut(&mut self) -> &mut model::Settings {
+        &mut self.model
     }
 }
 
@@ -122,7 +113,7 @@ impl ConfigFile {
         Ok(config)
     }
 
-    pub(crate) fn locate(&self, error: Error) -> ConfigError {
+    pub fn locate(&self, error: Error) -> ConfigError {
         let line = locate::line(&self.text, &error);
         ConfigError { path: self.path.clone(), line, error: Box::new(error) }
     }

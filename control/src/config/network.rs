@@ -3,68 +3,16 @@
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
-use nbgw_engine::{Nanos, NetworkSpec};
+use nbgw_engine::Nanos;
 use nbgw_io::{NetworkSettings, XdpMode};
 use nbgw_wire::ethernet::VlanId;
 use nbgw_wire::ids::{Dscp, Port};
 use serde::Deserialize;
 
 use crate::error::{printable, within};
-use crate::{Error, ErrorKind, Result, input};
+use crate::{Error, ErrorKind, Network, Result, input};
 
 const MAX_NETWORKS: usize = 64;
-const DEFAULT_MTU: usize = 1500;
-
-#[derive(Clone, Debug)]
-pub struct Network {
-    pub name: String,
-    pub address: IpAddr,
-    pub interface: Option<String>,
-    pub ports: RangeInclusive<Port>,
-    pub mux_port: Option<Port>,
-    /// `None` until the interface has been asked.
-    pub(crate) mtu: Option<usize>,
-    pub(crate) dscp: Dscp,
-    pub(crate) quarantine: Nanos,
-}
-
-impl Network {
-    pub(crate) fn mtu(&self) -> usize {
-        self.mtu.unwrap_or(DEFAULT_MTU)
-    }
-
-    pub(crate) fn max_payload(&self) -> usize {
-        self.mtu() - nbgw_wire::udp::header_octets(self.address)
-    }
-
-    /// Takes the MTU from the interface, but assumes no more of the path than Ethernet's.
-    pub(crate) fn fit_to_link(&mut self, link_mtu: usize) -> Result<()> {
-        let mtu = self.mtu.unwrap_or(link_mtu.clamp(576, DEFAULT_MTU));
-        if mtu > link_mtu {
-            let cause = format!("{mtu} is more than the interface's MTU of {link_mtu}");
-            return Err(Error::invalid("mtu", cause, "lower it, or raise the interface's"));
-        }
-        self.mtu = Some(mtu);
-        Ok(())
-    }
-
-    pub(super) fn spec(&self) -> NetworkSpec {
-        NetworkSpec {
-            address: self.address,
-            ports: self.ports.clone(),
-            mux_port: self.mux_port,
-            max_payload: self.max_payload(),
-        }
-    }
-
-    fn shares_ports_with(&self, other: &Self) -> bool {
-        let has = |net: &Self, port: Port| net.ports.contains(&port) || net.mux_port == Some(port);
-        let reaches = |a: &Self, b: &Self| {
-            has(b, *a.ports.start()) || a.mux_port.is_some_and(|port| has(b, port))
-        };
-        reaches(self, other) || reaches(other, self)
-    }
-}
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -117,12 +65,20 @@ fn check_apart(network: &Network, other: &Network) -> Result<()> {
         return Err(Error::new(ErrorKind::NameInUse, cause, "choose another name").at("name"));
     }
     let on_xdp = network.interface.is_some() || other.interface.is_some();
-    if network.address == other.address && (on_xdp || network.shares_ports_with(other)) {
+    if network.address == other.address && (on_xdp || share_ports(network, other)) {
         let cause = format!("network `{}` has this address too", other.name);
         let remedy = "give each its own address, or on kernel sockets its own ports";
         return Err(Error::invalid("address", cause, remedy));
     }
     Ok(())
+}
+
+fn share_ports(a: &Network, b: &Network) -> bool {
+    let has = |net: &Network, port: Port| net.ports.contains(&port) || net.mux_port == Some(port);
+    let reaches = |a: &Network, b: &Network| {
+        has(b, *a.ports.start()) || a.mux_port.is_some_and(|port| has(b, port))
+    };
+    reaches(a, b) || reaches(b, a)
 }
 
 impl NetworkTable {

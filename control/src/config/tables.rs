@@ -4,13 +4,14 @@ use std::path::PathBuf;
 
 use nbgw_engine::Nanos;
 use nbgw_io::{Settings, Waiting};
+use nbgw_signalling::{h248, ipbcp, mgcp};
 use serde::Deserialize;
 
 use super::network::{self, NetworkTable};
 use super::transcoding::TranscodingTable;
 use super::{Config, Token};
 use crate::error::within;
-use crate::model::{CallRequest, CircuitRequest};
+use crate::model::{self, CallRequest, CircuitRequest};
 use crate::{ApiAddress, Error, Result, input};
 
 const MAX_WORKERS: usize = 64;
@@ -22,13 +23,13 @@ struct File {
     state_dir: Option<PathBuf>,
     admission: AdmissionTable,
     api: ApiTable,
-    h248: Option<crate::h248::Table>,
-    ipbcp: crate::ipbcp::Table,
+    h248: Option<h248::Table>,
+    ipbcp: ipbcp::Table,
     log: LogTable,
     dataplane: DataplaneTable,
     rtcp: RtcpTable,
     media: MediaTable,
-    mgcp: Option<crate::mgcp::Table>,
+    mgcp: Option<mgcp::Table>,
     transcoding: TranscodingTable,
     network: Vec<NetworkTable>,
     circuit: Vec<CircuitRequest>,
@@ -130,37 +131,44 @@ pub(super) fn read(value: &serde_json::Value) -> Result<Config> {
     if state_dir.as_ref().is_some_and(|path| path.as_os_str().is_empty()) {
         return Err(Error::invalid("state_dir", "this is empty", "give a folder, or leave it out"));
     }
+    let workers = dataplane.workers().map_err(in_dataplane)?;
+    let ipbcp = ipbcp.resolve().map_err(|error| error.at("ipbcp"))?;
     let tables = value.as_object().into_iter().flatten();
     let fixed_part = tables.filter(|(key, _)| !["circuit", "call"].contains(&key.as_str()));
     Ok(Config {
         user,
         state_dir,
-        max_calls: max_calls.transpose().map_err(|error| error.at("admission"))?,
         fixed_part: fixed_part.map(|(key, value)| (key.clone(), value.clone())).collect(),
         listen,
         token,
-        h248: h248.map(|table| table.resolve(&networks)).transpose().map_err(|e| e.at("h248"))?,
-        ipbcp: ipbcp.resolve().map_err(|error| error.at("ipbcp"))?,
+        h248: h248
+            .map(|table| table.resolve(&networks, ipbcp))
+            .transpose()
+            .map_err(|e| e.at("h248"))?,
+        ipbcp,
         mgcp: mgcp.map(|table| table.resolve(&networks).map_err(|e| e.at("mgcp"))).transpose()?,
         log_level: log.level,
         log_format: log.format,
         call_records: log.call_records,
-        workers: dataplane.workers().map_err(in_dataplane)?,
         io: Settings {
             networks: settings,
             cores: dataplane.cores,
             codec_cores,
             waiting: if dataplane.busy_poll { Waiting::BusyPoll } else { Waiting::Adaptive },
         },
-        max_circuits: max_circuits.map_err(in_dataplane)?,
-        mux_hold: Nanos::from_micros(mux_hold.map_err(in_dataplane)?),
-        rtcp_interval: Nanos::from_millis(interval.map_err(|error| error.at("rtcp"))?),
-        media_silence: Nanos::from_millis(silence.map_err(|error| error.at("media"))?),
-        media_timeout: timeout.transpose().map_err(|e| e.at("media"))?.map(Nanos::from_millis),
-        transcoding,
-        networks,
-        circuits: circuit,
-        calls: call,
+        model: model::Settings {
+            max_calls: max_calls.transpose().map_err(|error| error.at("admission"))?,
+            workers,
+            max_circuits: max_circuits.map_err(in_dataplane)?,
+            mux_hold: Nanos::from_micros(mux_hold.map_err(in_dataplane)?),
+            rtcp_interval: Nanos::from_millis(interval.map_err(|error| error.at("rtcp"))?),
+            media_silence: Nanos::from_millis(silence.map_err(|error| error.at("media"))?),
+            media_timeout: timeout.transpose().map_err(|e| e.at("media"))?.map(Nanos::from_millis),
+            transcoding,
+            networks,
+            circuits: circuit,
+            calls: call,
+        },
     })
 }
 

@@ -6,6 +6,7 @@ use nbgw_engine::{Nanos, TranscodingLayout};
 use serde::Deserialize;
 
 use crate::error::within;
+use crate::model::Transcoding;
 use crate::{Error, Result};
 
 const MAX_THREADS: usize = 64;
@@ -22,14 +23,6 @@ pub(super) struct TranscodingTable {
     jitter_ms: Option<u64>,
     dtx: Option<bool>,
     library_dir: Option<PathBuf>,
-}
-
-#[derive(Clone, Debug)]
-pub(crate) struct Transcoding {
-    pub layout: TranscodingLayout,
-    pub jitter: Nanos,
-    pub dtx: bool,
-    pub library_dir: Option<PathBuf>,
 }
 
 impl TranscodingTable {

@@ -5,15 +5,16 @@ use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use nbgw_engine::TerminationId;
+use nbgw_signalling::ipbcp::bctp::{self, Pdu};
+use nbgw_signalling::ipbcp::{self, Message, Response};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::problem::Body;
 use super::{Problem, Reply};
 use crate::error::printable;
-use crate::ipbcp::bctp::{self, Pdu};
-use crate::ipbcp::{Handshake, Message, Response};
 use crate::live::{Live, Shared};
+use crate::model::Handshake;
 use crate::{Error, ErrorKind, Gateway, Result};
 
 #[derive(Deserialize, IntoParams)]
@@ -72,7 +73,10 @@ pub(super) async fn request_bearer(
     url: Url,
 ) -> Reply<Json<IpbcpView>> {
     serve(&shared, url, |gateway, id| {
-        Ok(Response { answer: Some(gateway.request_bearer(id)?), refusal: None })
+        Ok(Response {
+            answer: Some(shared.signalling().ipbcp.request_bearer(gateway, id)?),
+            refusal: None,
+        })
     })
 }
 
@@ -91,7 +95,7 @@ pub(super) async fn deliver_ipbcp(
         (None, None) => Err(Error::missing("message", "give `message` or `bctp`")),
         (Some(_), Some(_)) => Err(Error::invalid("bctp", "`message` is given too", "keep one")),
     }?;
-    serve(&shared, url, |gateway, id| gateway.handle_ipbcp(id, &pdu))
+    serve(&shared, url, |gateway, id| shared.signalling().ipbcp.handle_pdu(gateway, id, &pdu))
 }
 
 fn serve(
@@ -104,7 +108,7 @@ fn serve(
     shared.with(|gateway| {
         let id = target.find(gateway)?;
         let response = action(gateway, id)?;
-        Ok(Json(IpbcpView::new(gateway.handshake(id)?, response)))
+        Ok(Json(IpbcpView::new(ipbcp::handshake(gateway, id)?, response)))
     })
 }
 
@@ -126,7 +130,7 @@ impl IpbcpView {
             Handshake::Idle => (IpbcpState::Idle, None),
             Handshake::Requested { .. } => (IpbcpState::Requested, None),
             Handshake::Established => (IpbcpState::Established, None),
-            Handshake::Failed(failure) => (IpbcpState::Failed, Some(failure.to_string())),
+            Handshake::Failed(failure) => (IpbcpState::Failed, Some(ipbcp::explain(&failure))),
         };
         let message = answer.as_deref().and_then(bctp::message).map(str::to_owned);
         Self { state, cause: refusal.or(failure), message, bctp: answer.as_deref().map(bctp::hex) }

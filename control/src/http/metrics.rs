@@ -7,6 +7,7 @@ use axum::http::header;
 use axum::response::IntoResponse;
 use hdrhistogram::Histogram;
 use nbgw_engine::CircuitStats;
+use nbgw_signalling::Counts;
 
 use crate::Gateway;
 use crate::live::{Live, Shared};
@@ -28,8 +29,8 @@ pub(super) async fn get_metrics(State(shared): State<Shared>) -> impl IntoRespon
         page.transcoding(&status);
         page.family("counter", "calls_timed_out_total", "Calls ended for lack of media.")
             .sample(&[], gateway.calls_timed_out());
-        page.mgcp(&gateway.mgcp);
-        page.h248(&gateway.h248);
+        page.mgcp(&shared.signalling().mgcp);
+        page.h248(&shared.signalling().h248);
         page.quality(&Quality::new(gateway));
         page.endings(gateway);
         page.family("counter", "calls_refused_total", "New calls that were not admitted.")
@@ -121,7 +122,8 @@ impl Exposition {
         }
     }
 
-    fn mgcp(&mut self, counts: &crate::mgcp::Counts) {
+    fn mgcp(&mut self, counts: &Counts) {
+        let counts = counts.figures();
         self.family("counter", "mgcp_commands_total", "MGCP commands, by verb and return code.");
         for ((verb, code), count) in &counts.commands {
             self.sample(&[("verb", verb), ("code", code)], count);
@@ -143,7 +145,8 @@ impl Exposition {
         }
     }
 
-    fn h248(&mut self, counts: &crate::h248::Counts) {
+    fn h248(&mut self, counts: &Counts) {
+        let counts = counts.figures();
         self.family("counter", "h248_commands_total", "H.248 commands, by verb and error code.");
         for ((verb, code), count) in &counts.commands {
             self.sample(&[("verb", verb), ("code", code)], count);

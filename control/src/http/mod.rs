@@ -5,6 +5,7 @@ mod batched;
 mod calls;
 mod capture;
 mod circuits;
+mod client;
 mod connections;
 mod ipbcp;
 mod listener;
@@ -15,20 +16,20 @@ mod status;
 
 use std::sync::Arc;
 
+pub use address::ApiAddress;
+pub(crate) use address::SYSTEM_SOCKET;
 use axum::extract::{DefaultBodyLimit, Request, State};
 use axum::http::{HeaderValue, Method, StatusCode, Uri, header};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post, put};
 use axum::{Json, Router};
-use utoipa::OpenApi;
-use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
-
-pub use address::ApiAddress;
-pub(crate) use address::SYSTEM_SOCKET;
+pub use client::Client;
 pub(crate) use connections::MAX_CONNECTIONS;
 pub(crate) use listener::Listener;
 pub(crate) use problem::Problem;
+use utoipa::OpenApi;
+use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 
 use crate::error::printable;
 use crate::live::Shared;

@@ -1,9 +1,8 @@
-//! What MGCP and H.248 have in common: neither authenticates, and both repeat their requests.
+//! The sockets that MGCP and H.248 are served on.
 
-mod controllers;
-mod prefix;
-mod replies;
-
-pub(crate) use controllers::{Admission, Controllers};
-pub(crate) use prefix::Prefix;
-pub(crate) use replies::ReplyCache;
+#[cfg(fuzzing)]
+pub(crate) mod fuzzing;
+pub(crate) mod h248;
+pub(crate) mod mgcp;
+#[cfg(test)]
+mod tests;

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::format::VERSION;
 use super::journal;
+use crate::model::record::VERSION;
 use crate::{Config, Gateway, Offline};
 
 /// A minute after the fixture of format 1 was written.
@@ -22,9 +22,10 @@ pub fn journal(config: &Config, file: &[u8]) -> bool {
         let mut gateway = empty(config);
         gateway.restore(&contents.state);
         let _ = gateway.reload(config);
-        crate::h248::fuzzing::adopt(&gateway);
+        nbgw_signalling::h248::adopt(&gateway);
         gateway.run_until(Duration::from_millis(10));
-        assert!(journal::read(&write(&mut gateway)[..]).is_ok());
+        gateway.snapshot();
+        assert!(journal::read(&write(&gateway)[..]).is_ok());
     }
     is_whole
 }
@@ -45,12 +46,14 @@ pub fn journal_of(config: &Config, change: &dyn Fn(&mut Gateway<Offline>)) -> Ve
     let mut gateway = empty(config);
     gateway.declare(config).expect("a valid configuration");
     change(&mut gateway);
-    write(&mut gateway)
+    gateway.snapshot();
+    write(&gateway)
 }
 
-fn write(gateway: &mut Gateway<Offline>) -> Vec<u8> {
+fn write(gateway: &Gateway<Offline>) -> Vec<u8> {
     let mut file = format!("nbgw journal {VERSION}\n").into_bytes();
-    gateway.snapshot();
-    journal::encode(&gateway.changes(), &mut file);
+    let mut records = gateway.records_but_calls();
+    records.extend(gateway.calls(None).map(|(id, _)| gateway.call_record(id)));
+    journal::encode(&records, &mut file);
     file
 }

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
 
-use super::format::{Record, State, VERSION};
+use crate::model::record::{Record, State, VERSION};
 use crate::{Error, Result};
 
 const NAME: &str = "journal";

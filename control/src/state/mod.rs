@@ -3,12 +3,9 @@
 //! A change is written before its reply leaves, so the death of the process loses nothing. It
 //! reaches the disk within a second, from another thread.
 
-pub(crate) mod format;
 #[cfg(fuzzing)]
 pub(crate) mod fuzzing;
 mod journal;
-mod keys;
-mod stream;
 #[cfg(test)]
 mod tests;
 
@@ -21,14 +18,15 @@ use std::time::Duration;
 
 use journal::{Contents, Folder, Journal};
 
-use crate::model::{Backend, CallId, StoreFault};
+use crate::model::record::{self, Record};
+use crate::model::{Backend, CallId, Store, StoreFault};
 use crate::{Config, Gateway, Result};
 
 /// How often [`Keeper::tick`] is due.
 pub(crate) const TICK: Duration = Duration::from_millis(TICK_MS);
 const TICK_MS: u64 = 50;
 const TICKS_PER_SECOND: u64 = 1000 / TICK_MS;
-const TICKS_PER_SWEEP: u64 = stream::SWEEP_MS / TICK_MS;
+const TICKS_PER_SWEEP: u64 = record::SWEEP_MS / TICK_MS;
 
 /// A circuit's own clock drifts from the host's by a few milliseconds in this time.
 const TICKS_PER_CIRCUIT_RENEWAL: u64 = 60 * TICKS_PER_SECOND;
@@ -146,18 +144,8 @@ impl Keeper {
     }
 
     fn write(&mut self, gateway: &mut Gateway<impl Backend>) {
-        let mut line = Vec::new();
-        if gateway.has_changes() {
-            journal::encode(&gateway.changes(), &mut line);
-        }
-        if let Err(error) = self.journal.append(&line) {
+        if let Err(error) = gateway.write_changes(self) {
             return self.report(gateway, Some(&error), true);
-        }
-        gateway.forget_changes();
-        if let Some(compaction) = &mut self.compaction
-            && let Err(error) = compaction.successor.append(&line)
-        {
-            self.abandon_compaction(&error);
         }
         let reserved = self.journal.reserve();
         self.report(gateway, reserved.as_ref().err().or(self.sync_error.as_ref()), false);
@@ -261,6 +249,22 @@ impl Keeper {
         }
         self.journal.handle()?.sync_data()?;
         Ok(folder.handle()?.sync_all()?)
+    }
+}
+
+impl Store for Keeper {
+    fn append(&mut self, batch: &[Record]) -> io::Result<()> {
+        let mut line = Vec::new();
+        if !batch.is_empty() {
+            journal::encode(batch, &mut line);
+        }
+        self.journal.append(&line)?;
+        if let Some(compaction) = &mut self.compaction
+            && let Err(error) = compaction.successor.append(&line)
+        {
+            self.abandon_compaction(&error);
+        }
+        Ok(())
     }
 }
 

@@ -3,7 +3,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
-use nbgw_engine::{Counter64, Counters, Directory, DropReason, NetworkId};
+use nbgw_engine::{Directory, NetworkId};
 use nbgw_io::{Latency, WorkerStatus};
 use nix::time::ClockId;
 use serde::{Deserialize, Serialize};
@@ -12,6 +12,7 @@ use utoipa::ToSchema;
 use super::transcoding::TranscodingView;
 use crate::Gateway;
 use crate::live::Live;
+use crate::model::view::{drops, sum};
 use crate::model::{Backend, BearerCounts};
 
 /// A count since the start. JSON and the metrics both derive from [`TOTALS`].
@@ -54,7 +55,7 @@ pub(crate) const TOTALS: &[Total] = &[
 ];
 
 #[derive(Serialize, Deserialize, ToSchema)]
-pub(crate) struct Status {
+pub struct Status {
     pub version: String,
     pub uptime_seconds: f64,
     /// Of the whole process.
@@ -78,7 +79,7 @@ pub(crate) struct Status {
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
-pub(crate) struct NetworkView {
+pub struct NetworkView {
     pub name: String,
     #[schema(value_type = String)]
     pub address: IpAddr,
@@ -91,7 +92,7 @@ pub(crate) struct NetworkView {
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
-pub(crate) struct WorkerView {
+pub struct WorkerView {
     pub worker: u8,
     /// Null if it is not pinned.
     pub core: Option<usize>,
@@ -108,7 +109,7 @@ pub(crate) struct WorkerView {
 
 /// One queue of an interface, or all of a worker's kernel sockets.
 #[derive(Serialize, Deserialize, ToSchema)]
-pub(crate) struct QueueView {
+pub struct QueueView {
     pub interface: Option<String>,
     pub queue: u32,
     pub worker: u8,
@@ -129,7 +130,7 @@ pub struct Percentiles {
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
-pub(crate) struct LatencyView {
+pub struct LatencyView {
     /// For each histogram, `[nanoseconds, count]` of every bucket that is not empty.
     #[schema(value_type = BTreeMap<String, Vec<Vec<u64>>>)]
     pub histograms_ns: BTreeMap<String, Vec<(u64, u64)>>,
@@ -201,7 +202,7 @@ impl WorkerView {
 }
 
 impl QueueView {
-    pub(crate) fn describe(&self) -> String {
+    pub fn describe(&self) -> String {
         match (&self.interface, &self.attach) {
             (Some(name), Some(attach)) => format!("{name}/{} {} ({attach})", self.queue, self.io),
             _ => self.io.clone(),
@@ -241,19 +242,6 @@ impl LatencyView {
 pub(crate) fn histograms(latency: &Latency) -> [(&'static str, &Histogram<u64>); 3] {
     let Latency { gateway, mux_hold, tdm_lateness } = latency;
     [("gateway", gateway), ("mux_hold", mux_hold), ("tdm_lateness", tdm_lateness)]
-}
-
-/// What the workers and control have dropped, for every reason.
-pub(crate) fn drops(gateway: &Gateway<impl Backend>) -> impl Iterator<Item = (DropReason, u64)> {
-    DropReason::ALL.iter().map(|&reason| {
-        let by_control =
-            if reason == DropReason::RtcpMalformed { gateway.rtcp.malformed } else { 0 };
-        (reason, by_control + sum(gateway, |counters| counters.drops(reason)))
-    })
-}
-
-fn sum(gateway: &Gateway<impl Backend>, cell: impl Fn(&Counters) -> &Counter64) -> u64 {
-    gateway.backend().directory().all_counters().iter().map(|counters| cell(counters).get()).sum()
 }
 
 fn peak_rss_bytes() -> Option<u64> {

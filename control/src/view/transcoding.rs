@@ -8,7 +8,7 @@ use crate::Gateway;
 use crate::live::Live;
 
 #[derive(Serialize, Deserialize, ToSchema)]
-pub(crate) struct TranscodingView {
+pub struct TranscodingView {
     /// Pairs of terminations that are transcoded.
     pub calls: usize,
     pub max_calls: usize,
@@ -18,7 +18,7 @@ pub(crate) struct TranscodingView {
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
-pub(crate) struct CodecThreadView {
+pub struct CodecThreadView {
     pub thread: usize,
     /// Those that it may run on.
     pub cores: Vec<usize>,

@@ -11,8 +11,8 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::format::State;
 use super::{Keeper, SLACK_OCTETS, TICK, journal};
+use crate::model::record::State;
 use crate::model::{Backend, CallId};
 use crate::{Config, Gateway, Offline, Result, Sent};
 

@@ -1,0 +1,207 @@
+//! All calls and circuits.
+//!
+//! A change goes through three steps: `draft` checks each termination, `plan` checks the call as a
+//! whole, and `commit` takes the ports and orders the engine about.
+
+mod admission;
+mod backend;
+mod call;
+mod calls;
+mod circuits;
+mod codec;
+mod commit;
+mod data;
+mod declared;
+mod draft;
+mod fmtp;
+mod history;
+mod join;
+mod liveness;
+mod media;
+mod offline;
+mod persistence;
+mod plan;
+mod ports;
+mod records;
+mod reports;
+mod set_up;
+mod speech;
+mod topology;
+mod transcoding;
+pub mod view;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::net::SocketAddr;
+
+pub use admission::StoreFault;
+pub use backend::{Backend, Binding, PortUsage};
+pub use call::{Bearer, Call, CallId, Termination, TerminationStats};
+pub use calls::change_at;
+pub use circuits::Circuit;
+pub use data::CallData;
+pub use history::{CallRecords, Ending};
+pub use media::{Impairments, Media};
+use nbgw_engine::{
+    BearerId, CircuitId, Command, Directory, Nanos, NetworkId, StreamOrigin, TerminationId,
+    WorkerId,
+};
+use nbgw_wire::ids::Port;
+pub use offline::{Offline, Sent};
+pub use persistence::Store;
+use ports::PortPool;
+pub use reports::BearerCounts;
+use reports::RtcpCounts;
+pub use set_up::{Failure, Handshake};
+pub use topology::MAX_TERMINATIONS;
+use transcoding::Transcoders;
+
+use crate::data::DataRequest;
+use crate::error::printable;
+use crate::request::*;
+use crate::settings::{Network, Settings};
+use crate::{Error, ErrorKind, Result, input};
+
+/// All calls and circuits.
+pub struct Gateway<B> {
+    backend: B,
+    networks: Vec<Network>,
+    pools: Vec<PortPool>,
+    /// For each worker, its bearers and the timeslots of its circuits.
+    load: Vec<usize>,
+    random: fastrand::Rng,
+
+    calls: BTreeMap<CallId, Call>,
+    call_by_name: HashMap<Box<str>, CallId>,
+    call_by_termination: HashMap<TerminationId, CallId>,
+    last_call_id: CallId,
+    bearers: BearerCounts,
+    pub transcoders: Transcoders,
+
+    circuits: BTreeMap<Box<str>, Circuit>,
+    circuit_names: HashMap<CircuitId, Box<str>>,
+    circuit_by_port: HashMap<(NetworkId, Port), CircuitId>,
+    free_circuit_ids: VecDeque<CircuitId>,
+
+    rtcp_interval: Nanos,
+    rtcp_timers: BTreeSet<(Nanos, BearerId)>,
+    pub rtcp: RtcpCounts,
+    pub endings: history::Endings,
+    media_silence: Nanos,
+    liveness: liveness::Liveness,
+    admission: admission::Admission,
+    declared: declared::Declared,
+    /// Present with a `state_dir`.
+    persistence: Option<Box<persistence::Persistence>>,
+}
+
+impl<B: Backend> Gateway<B> {
+    /// Opens the configuration's circuits and calls. `seed` decides SSRCs and RTCP intervals.
+    pub fn start(settings: &Settings, backend: B, seed: u64) -> Result<Self> {
+        let mut gateway = Self::empty(settings, backend, seed);
+        gateway.declare(settings)?;
+        Ok(gateway)
+    }
+
+    pub fn empty(settings: &Settings, backend: B, seed: u64) -> Self {
+        let layout = backend.directory().layout();
+        Self {
+            networks: settings.networks.clone(),
+            pools: settings.networks.iter().map(|net| PortPool::new(net.ports.clone())).collect(),
+            load: vec![0; layout.workers.into()],
+            random: fastrand::Rng::with_seed(seed),
+            calls: BTreeMap::new(),
+            call_by_name: HashMap::new(),
+            call_by_termination: HashMap::new(),
+            last_call_id: CallId(0),
+            bearers: BearerCounts::default(),
+            transcoders: Transcoders::new(&settings.transcoding, layout),
+            circuits: BTreeMap::new(),
+            circuit_names: HashMap::new(),
+            circuit_by_port: HashMap::new(),
+            free_circuit_ids: (0..layout.max_circuits).map(CircuitId).collect(),
+            rtcp_interval: settings.rtcp_interval,
+            rtcp_timers: BTreeSet::new(),
+            rtcp: RtcpCounts::default(),
+            endings: Default::default(),
+            media_silence: settings.media_silence,
+            liveness: liveness::Liveness::new(settings.media_timeout),
+            admission: admission::Admission::new(settings.max_calls),
+            declared: declared::Declared::default(),
+            persistence: None,
+            backend,
+        }
+    }
+
+    pub fn backend(&self) -> &B {
+        &self.backend
+    }
+
+    pub fn backend_mut(&mut self) -> &mut B {
+        &mut self.backend
+    }
+
+    pub fn bearer_counts(&self) -> BearerCounts {
+        self.bearers
+    }
+
+    pub fn networks(&self) -> &[Network] {
+        &self.networks
+    }
+
+    pub fn network(&self, id: NetworkId) -> &Network {
+        &self.networks[usize::from(id.0)]
+    }
+
+    /// How many port number blocks of a network calls hold, and how many it has.
+    pub fn port_blocks(&self, id: NetworkId) -> (usize, usize) {
+        let pool = &self.pools[usize::from(id.0)];
+        (pool.blocks() - pool.unused(), pool.blocks())
+    }
+
+    /// The network of that name, or with no name the only one.
+    pub(crate) fn network_named(&self, name: Option<&str>) -> Result<NetworkId> {
+        let found = match name {
+            Some(name) => self.networks.iter().position(|network| network.name == name),
+            None => (self.networks.len() == 1).then_some(0),
+        };
+        found.map(|index| NetworkId(index as u8)).ok_or_else(|| {
+            let names: Vec<&str> = self.networks.iter().map(|network| &*network.name).collect();
+            let remedy = input::choose_among(name.unwrap_or_default(), &names);
+            let Some(name) = name else { return Error::missing("network", remedy) };
+            let cause = format!("there is no network `{}`", printable(name));
+            Error::new(ErrorKind::UnknownNetwork, cause, remedy).at("network")
+        })
+    }
+
+    /// The network that takes packets for `local`.
+    pub fn network_at(&self, local: SocketAddr) -> Option<NetworkId> {
+        let port = Port(local.port());
+        let mut ids = (0..self.networks.len() as u8).map(NetworkId);
+        ids.find(|id| {
+            let network = self.network(*id);
+            network.address == local.ip()
+                && (network.ports.contains(&port)
+                    || network.mux_port == Some(port)
+                    || self.circuit_by_port.contains_key(&(*id, port)))
+        })
+    }
+
+    fn pool(&mut self, id: NetworkId) -> &mut PortPool {
+        &mut self.pools[usize::from(id.0)]
+    }
+
+    fn least_loaded_worker(&self) -> WorkerId {
+        let least = (0..self.load.len()).min_by_key(|worker| self.load[*worker]);
+        WorkerId(least.unwrap_or(0) as u8)
+    }
+
+    fn random_origin(&mut self) -> StreamOrigin {
+        let random = &mut self.random;
+        StreamOrigin { ssrc: random.u32(1..), sequence: random.u16(..), timestamp: random.u32(..) }
+    }
+
+    fn submit(&mut self, order: impl FnOnce(&Directory) -> Command) {
+        let command = order(self.backend.directory());
+        self.backend.submit(command);
+    }
+}

@@ -1,0 +1,187 @@
+//! A serde deserializer whose errors have a place, a cause and a remedy. JSON and TOML both pass
+//! through it, so that a mistake gets the same words in a request and in a file.
+
+use std::fmt::Display;
+
+use serde::de::value::StrDeserializer;
+use serde::de::{self, DeserializeOwned, DeserializeSeed, Expected, Unexpected, Visitor};
+use serde_json::Value;
+
+use crate::error::printable;
+use crate::{Error, ErrorKind, Result};
+
+pub fn from_value<T: DeserializeOwned>(value: &Value) -> Result<T> {
+    T::deserialize(Decoder(value))
+}
+
+pub fn from_json<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
+    let value = serde_json::from_str(&super::decode_text(body)?).map_err(|error| {
+        let remedy = "send one JSON object, as /openapi.json describes";
+        Error::new(ErrorKind::Syntax, format!("the body is not JSON: {error}"), remedy)
+    })?;
+    from_value(&value)
+}
+
+/// The remedy for a `word` that is none of `choices`.
+pub fn choose_among(word: &str, choices: &[&str]) -> String {
+    let word = printable(word).to_lowercase();
+    let likeness = |choice: &&&str| strsim::jaro_winkler(&word, &choice.to_lowercase());
+    let nearest = choices.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+    match nearest.filter(|choice| likeness(choice) > 0.8) {
+        Some(choice) => format!("did you mean `{choice}`?"),
+        None => format!("use one of `{}`", choices.join("`, `")),
+    }
+}
+
+struct Decoder<'a>(&'a Value);
+
+impl<'de> de::Deserializer<'de> for Decoder<'de> {
+    type Error = Error;
+
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        match self.0 {
+            Value::Null => visitor.visit_unit(),
+            Value::Bool(value) => visitor.visit_bool(*value),
+            Value::Number(number) => match (number.as_u64(), number.as_i64()) {
+                (Some(whole), _) => visitor.visit_u64(whole),
+                (_, Some(negative)) => visitor.visit_i64(negative),
+                _ => visitor.visit_f64(number.as_f64().unwrap_or(f64::NAN)),
+            },
+            Value::String(text) => visitor.visit_borrowed_str(text).map_err(|e| explain(e, text)),
+            Value::Array(items) => visitor.visit_seq(Items(items.iter().enumerate())),
+            Value::Object(table) => visitor.visit_map(Entries { rest: table.iter(), next: None }),
+        }
+    }
+
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        if self.0.is_null() { visitor.visit_none() } else { visitor.visit_some(self) }
+    }
+
+    fn deserialize_struct<V: Visitor<'de>>(
+        self,
+        _: &str,
+        _: &[&str],
+        visitor: V,
+    ) -> Result<V::Value> {
+        // serde would take a list for the fields in their order.
+        if self.0.is_array() {
+            return Err(de::Error::invalid_type(Unexpected::Seq, &visitor));
+        }
+        self.deserialize_any(visitor)
+    }
+
+    fn deserialize_enum<V: Visitor<'de>>(
+        self,
+        _: &str,
+        variants: &'static [&'static str],
+        visitor: V,
+    ) -> Result<V::Value> {
+        let Some(word) = self.0.as_str() else {
+            return Err(de::Error::unknown_variant(&self.0.to_string(), variants));
+        };
+        let variant = variants.iter().find(|variant| variant.eq_ignore_ascii_case(word));
+        visitor.visit_enum(StrDeserializer::new(variant.unwrap_or(&word)))
+    }
+
+    serde::forward_to_deserialize_any! {
+        bool i8 i16 i32 i64 u8 u16 u32 u64 f32 f64 char str string bytes byte_buf unit unit_struct
+        newtype_struct seq tuple tuple_struct map identifier ignored_any
+    }
+}
+
+/// The standard library's address parsers say only that the syntax is wrong.
+fn explain(error: Error, text: &str) -> Error {
+    let (what, remedy) = match error.cause.as_str() {
+        "invalid socket address syntax" => (
+            "an address and a port",
+            r#"write it as "127.0.0.2:20000" or "[::1]:20000"; host names are not looked up"#,
+        ),
+        "invalid IP address syntax" => {
+            ("an IP address", r#"write it as "127.0.0.1" or "::1", with no port or prefix length"#)
+        }
+        _ => return error,
+    };
+    Error::new(error.kind, format!("`{}` is not {what}", printable(text)), remedy)
+}
+
+struct Items<'a>(std::iter::Enumerate<std::slice::Iter<'a, Value>>);
+
+impl<'de> de::SeqAccess<'de> for Items<'de> {
+    type Error = Error;
+
+    fn next_element_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Result<Option<T::Value>> {
+        let Some((index, item)) = self.0.next() else { return Ok(None) };
+        seed.deserialize(Decoder(item)).map(Some).map_err(|error| error.at_index(index))
+    }
+}
+
+struct Entries<'a> {
+    rest: serde_json::map::Iter<'a>,
+    next: Option<(&'a String, &'a Value)>,
+}
+
+impl<'de> de::MapAccess<'de> for Entries<'de> {
+    type Error = Error;
+
+    fn next_key_seed<K: DeserializeSeed<'de>>(&mut self, seed: K) -> Result<Option<K::Value>> {
+        self.next = self.rest.next();
+        self.next.map(|(key, _)| seed.deserialize(StrDeserializer::new(key))).transpose()
+    }
+
+    fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value> {
+        let (key, value) = self.next.take().expect("serde asks for a key before its value");
+        seed.deserialize(Decoder(value)).map_err(|error| error.at(key))
+    }
+}
+
+impl de::Error for Error {
+    fn custom<T: Display>(message: T) -> Self {
+        Self::new(ErrorKind::InvalidValue, message.to_string(), "see docs/configuration.md")
+    }
+
+    fn invalid_type(found: Unexpected<'_>, expected: &dyn Expected) -> Self {
+        let found = match found {
+            Unexpected::Str(text) => format!("the text \"{}\"", printable(text)),
+            Unexpected::Unsigned(number) => format!("the number {number}"),
+            Unexpected::Signed(number) => format!("the number {number}"),
+            Unexpected::Float(number) => format!("the number {number:?}"),
+            Unexpected::Bool(value) => format!("`{value}`"),
+            Unexpected::Seq => "a list".into(),
+            Unexpected::Map => "a table".into(),
+            _ => "`null`".into(),
+        };
+        let wanted = match expected.to_string().as_str() {
+            "u8" | "u16" | "u32" | "u64" | "usize" => "a whole number, without quotes",
+            "a boolean" => "`true` or `false`, without quotes",
+            "a sequence" => "a list in [ ]; in a file, a list of tables has [[double brackets]]",
+            table if table.starts_with("struct") => "a table of keys and values",
+            _ => "text in quotes",
+        };
+        let cause = format!("{found} does not fit here");
+        Self::new(ErrorKind::InvalidValue, cause, format!("give {wanted}"))
+    }
+
+    fn invalid_value(found: Unexpected<'_>, _: &dyn Expected) -> Self {
+        let (cause, remedy) = match found {
+            Unexpected::Signed(number) => (format!("{number} is negative"), "give 0 or more"),
+            Unexpected::Unsigned(number) => (format!("{number} is too large"), "give less"),
+            _ => (format!("{found} is not allowed"), "give another value"),
+        };
+        let remedy = format!("{remedy}; docs/configuration.md has each key's range");
+        Self::new(ErrorKind::InvalidValue, cause, remedy)
+    }
+
+    fn unknown_variant(word: &str, choices: &'static [&'static str]) -> Self {
+        let cause = format!("`{}` is not a choice here", printable(word));
+        Self::new(ErrorKind::InvalidValue, cause, choose_among(word, choices))
+    }
+
+    fn unknown_field(key: &str, keys: &'static [&'static str]) -> Self {
+        let cause = format!("there is no key `{}` here", printable(key));
+        Self::new(ErrorKind::UnknownKey, cause, choose_among(key, keys)).at(key)
+    }
+
+    fn missing_field(key: &'static str) -> Self {
+        Self::missing(key, "add it")
+    }
+}

@@ -1,0 +1,12 @@
+//! Reads what users write, in files and in requests.
+
+mod decode;
+mod text;
+mod values;
+
+pub use decode::{choose_among, from_json, from_value};
+pub use text::decode_text;
+pub use values::{
+    check_name, check_remote, dscp, jitter, keepalive, parse_range, parse_timeslots, payload_type,
+    show_timeslots,
+};

@@ -1,0 +1,16 @@
+//! The call model, which every control protocol drives. It has no sockets and no clock of its own.
+
+pub mod data;
+pub mod error;
+mod gateway;
+pub mod input;
+pub mod record;
+mod request;
+pub mod rtcp;
+mod settings;
+
+pub use data::{ChannelCoding, DataMode, DataRequest, Framing, RadioMode, TransferCapability};
+pub use error::{Error, ErrorKind, Place, Result};
+pub use gateway::*;
+pub use request::*;
+pub use settings::{Network, Settings, Transcoding};

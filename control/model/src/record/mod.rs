@@ -1,0 +1,177 @@
+//! The records of the journal, version 1, as docs/state-format.md describes them.
+//!
+//! Every later version must read these. A field may be added if it can be absent; none may be
+//! renamed, removed or given another meaning.
+
+mod keys;
+mod stream;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+
+pub use self::keys::{CircuitKeys, DataKeys, Digest, TerminationKeys};
+pub use self::stream::SWEEP_MS;
+use crate::data::Framing;
+use crate::request::{Direction, Flow};
+
+pub const VERSION: u32 = 1;
+
+macro_rules! records {
+    ($($item:item)*) => {$(
+        #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+        #[serde(deny_unknown_fields, rename_all = "snake_case")]
+        $item
+    )*};
+}
+
+records! {
+    pub enum Record {
+        Gateway(Gateway),
+        Circuit(Box<Circuit>),
+        CircuitDeleted(Box<str>),
+        Call(Box<Call>),
+        CallEnded(u32),
+    }
+
+    #[derive(Copy, Default)]
+    pub struct Gateway {
+        pub last_call_id: u32,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub h248: Option<H248Association>,
+    }
+
+    #[derive(Copy)]
+    pub struct H248Association {
+        pub controller: SocketAddr,
+        /// The number in the last name `rtp/NUMBER`.
+        pub last_ephemeral: u64,
+    }
+
+    pub struct Circuit {
+        pub keys: CircuitKeys,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub declared: Option<Digest>,
+        pub stream: Stream,
+    }
+
+    pub struct Call {
+        pub id: u32,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub name: Option<Box<str>>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub declared: Option<Digest>,
+        pub terminations: Vec<Termination>,
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        pub topology: Vec<Link>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub data: Option<DataKeys>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub framing: Option<Framing>,
+    }
+
+    pub struct Link {
+        pub from: usize,
+        pub to: usize,
+        pub flow: Flow,
+    }
+
+    pub struct Termination {
+        pub keys: TerminationKeys,
+        /// Absent for a timeslot.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub stream: Option<Stream>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub up: Option<Up>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub multiplexing: Option<Multiplexing>,
+        /// What is left of T1, while our IPBCP Request awaits its answer.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub ipbcp_wait_ms: Option<u32>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub h248: Option<H248Termination>,
+    }
+
+    /// Where the stream that the gateway sends stood at one moment.
+    #[derive(Copy)]
+    pub struct Stream {
+        pub ssrc: u32,
+        /// Since 1970.
+        pub at_ms: u64,
+        pub next_sequence: u16,
+        pub timestamp: u32,
+        pub clock_khz: u8,
+        pub packet_ns: u32,
+        pub sending: bool,
+    }
+
+    pub struct Up {
+        pub version: u8,
+        pub pdu_type: u8,
+        pub author: Author,
+        pub rfcis: Vec<Rfci>,
+    }
+
+    #[derive(Copy)]
+    pub enum Author {
+        Own,
+        Peer,
+        Partner,
+    }
+
+    pub struct Rfci {
+        pub rfci: u8,
+        pub subflow_bits: Vec<u16>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub ipti: Option<u8>,
+    }
+
+    #[derive(Copy)]
+    pub struct Multiplexing {
+        pub port: u16,
+        pub full: bool,
+        pub compressed: bool,
+    }
+
+    pub struct H248Termination {
+        pub name: String,
+        /// When it joined its context, since 1970.
+        pub since_ms: u64,
+        pub priority: u16,
+        pub emergency: bool,
+        pub held: bool,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub stream_id: Option<u32>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub mode: Option<Direction>,
+        /// The LocalControl and Events descriptors that stand, in the text encoding.
+        pub descriptors: Vec<String>,
+    }
+}
+
+/// What a journal's records come to.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct State {
+    pub gateway: Gateway,
+    pub circuits: BTreeMap<Box<str>, Box<Circuit>>,
+    pub calls: BTreeMap<u32, Box<Call>>,
+}
+
+impl State {
+    pub fn apply(&mut self, record: Record) {
+        match record {
+            Record::Gateway(gateway) => self.gateway = gateway,
+            Record::Circuit(circuit) => {
+                self.circuits.insert(circuit.keys.name.clone().unwrap_or_default(), circuit);
+            }
+            Record::CircuitDeleted(name) => drop(self.circuits.remove(&name)),
+            Record::Call(call) => drop(self.calls.insert(call.id, call)),
+            Record::CallEnded(id) => drop(self.calls.remove(&id)),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.circuits.is_empty() && self.calls.is_empty()
+    }
+}

@@ -1,0 +1,153 @@
+//! What the gateway tells of endpoints and connections (RFC 3435 2.3.10, 2.3.11).
+
+use nbgw_model::{Backend, Gateway, Termination, TerminationStats};
+
+use super::endpoint::{Connection, Endpoint};
+use super::label::Mode;
+use super::media::DEFAULT_PTIME_MS;
+use super::message::Command;
+use super::name::{Group, Name, Target};
+use super::reply::{Code, Outcome, Reply};
+use super::{MAX_DATAGRAM_OCTETS, Server};
+use crate::sdp::{Description, Field};
+
+/// RFC 3435 3.2.2.7: a counter stops at nine digits.
+const MAX_COUNT: u64 = 999_999_999;
+/// What every agent can take (RFC 3435 3.5.4), less the response line.
+const MAX_BODY_OCTETS: usize = 3980;
+
+const BRIDGE_CODECS: &str = "PCMA;PCMU;CLEARMODE;GSM;GSM-EFR;GSM-HR-08;AMR;AMR-WB;VND.3GPP.IUFP";
+const TIMESLOT_CODECS: &str = "PCMA;PCMU;CLEARMODE";
+
+/// RFC 3435 2.3.10: what is asked for and not known is left out, and is no error.
+pub(super) fn endpoint(
+    gateway: &Gateway<impl Backend>,
+    command: &Command<'_>,
+    target: Target,
+) -> Outcome {
+    let endpoint = match target {
+        Target::Null => return Ok(Reply::ok()),
+        Target::AllOf(group) => return list(gateway, command, &group),
+        _ => Endpoint::read(gateway, target.one()?),
+    };
+    let mut reply = Reply::ok();
+    if command.lists("F", "I") {
+        let ids: Vec<_> = endpoint.connections.iter().map(|c| c.label.connection_text()).collect();
+        reply.parameter("I", ids.join(", "));
+    }
+    if command.lists("F", "A") {
+        let is_bridge = matches!(endpoint.name, Name::Bridge(_));
+        let codecs = if is_bridge { BRIDGE_CODECS } else { TIMESLOT_CODECS };
+        let modes = Mode::ALL.map(Mode::name).join(";");
+        reply.parameter("A", format!("a:{codecs}, e:off, s:off, nt:IN, m:{modes}"));
+    }
+    if command.lists("F", "MD") {
+        reply.parameter("MD", MAX_DATAGRAM_OCTETS);
+    }
+    Ok(reply)
+}
+
+/// Every timeslot, but of the bridges only those in use: the others exist only as numbers.
+fn list(gateway: &Gateway<impl Backend>, command: &Command<'_>, group: &Group) -> Outcome {
+    let bridges = group.in_use(gateway).filter(|name| matches!(name, Name::Bridge(_)));
+    let mut reply = Reply::ok();
+    for name in bridges.chain(group.timeslots(gateway)) {
+        reply.parameter("Z", name.in_domain_of(command.endpoint));
+        if reply.body_octets() > MAX_BODY_OCTETS {
+            return Code::RESPONSE_TOO_LARGE.refuse("too many endpoints; `nbgw calls` lists them");
+        }
+    }
+    Ok(reply)
+}
+
+impl Server {
+    pub(super) fn audit_connection(
+        &self,
+        gateway: &Gateway<impl Backend>,
+        command: &Command<'_>,
+        target: Target,
+    ) -> Outcome {
+        let endpoint = Endpoint::read(gateway, target.one()?);
+        let index = endpoint.find(command.parameter("I"))?;
+        let Connection { label, format, .. } = &endpoint.connections[index];
+        let termination = endpoint.termination(gateway, index);
+        let ptime_ms = ptime_ms(termination);
+        let codec = format.encoding.as_ref().map_or("", |encoding| &encoding.name);
+        let mut reply = Reply::ok();
+        for (name, value) in [
+            ("C", label.call_id.clone()),
+            ("L", format!("p:{ptime_ms}, a:{codec}")),
+            ("M", label.mode.name().into()),
+            ("P", statistics(gateway, termination)),
+        ] {
+            if command.lists("F", name) {
+                reply.parameter(name, value);
+            }
+        }
+        let local = self.local_descriptor(gateway, &endpoint, index);
+        if command.lists("F", "LC") {
+            reply.descriptor(&local);
+        }
+        if command.lists("F", "RC") {
+            reply.descriptor(remote_descriptor(termination, local));
+        }
+        Ok(reply)
+    }
+
+    pub(super) fn local_descriptor(
+        &self,
+        gateway: &Gateway<impl Backend>,
+        endpoint: &Endpoint,
+        index: usize,
+    ) -> Description {
+        let (termination, label) =
+            (endpoint.termination(gateway, index), &endpoint.connections[index].label);
+        let mut description = Description {
+            session_id: label.connection_id.into(),
+            session_version: label.version.into(),
+            ..Description::of_termination(termination).unwrap_or_default()
+        };
+        let network = termination.request().network.as_deref();
+        let network = self.settings.networks.iter().find(|known| Some(&*known.name) == network);
+        if let Some(address) = network.and_then(|network| network.advertise) {
+            description.connection = Some(address.into());
+        }
+        for media in &mut description.media {
+            media.ptime_ms = Some(ptime_ms(termination));
+            media.formats[0].fmtp = endpoint.fmtp_answer(gateway, index);
+        }
+        description
+    }
+}
+
+/// Nb UP at 64 kbit/s has a default of its own, of eight octets a millisecond.
+fn ptime_ms(termination: &Termination) -> u16 {
+    let sent = termination.bearer().and_then(|bearer| bearer.spec().packet_octets);
+    termination.request().ptime_ms.or(sent.map(|octets| octets / 8)).unwrap_or(DEFAULT_PTIME_MS)
+}
+
+/// What the gateway took from the peer's descriptor: the same format, at the peer's address.
+fn remote_descriptor(termination: &Termination, mut description: Description) -> String {
+    let Some(remote) = termination.request().remote else { return "v=0\r\n".into() };
+    description.connection = Some(remote.ip().into());
+    description.media.iter_mut().for_each(|media| media.port = Field::Given(remote.port()));
+    description.to_string()
+}
+
+/// The ConnectionParameters.
+pub(super) fn statistics(gateway: &Gateway<impl Backend>, termination: &Termination) -> String {
+    let (TerminationStats::Bearer(stats), Some(bearer)) =
+        (gateway.stats(termination.id()), termination.bearer())
+    else {
+        return String::new();
+    };
+    let figures = [
+        ("PS", stats.packets_sent.into()),
+        ("OS", stats.octets_sent),
+        ("PR", stats.packets_received.into()),
+        ("OR", stats.octets_received),
+        ("PL", stats.packets_lost.into()),
+        ("JI", (stats.jitter / u32::from(bearer.spec().clock_khz())).into()),
+    ];
+    figures.map(|(name, value): (_, u64)| format!("{name}={}", value.min(MAX_COUNT))).join(", ")
+}

@@ -1,0 +1,172 @@
+//! A blocking client of the API, on one connection.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::TcpStream;
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, ensure};
+use serde::de::DeserializeOwned;
+
+use crate::ApiAddress;
+use crate::http::{Problem, SYSTEM_SOCKET};
+
+const TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_HEAD_OCTETS: u64 = 16 * 1024;
+const MAX_REPLY_OCTETS: usize = 64 << 20;
+
+trait Stream: Read + Write + Send {}
+
+impl<T: Read + Write + Send> Stream for T {}
+
+pub struct Client {
+    address: ApiAddress,
+    stream: BufReader<Box<dyn Stream>>,
+    authorization: String,
+}
+
+impl Client {
+    pub fn connect(address: &ApiAddress, token: Option<&str>) -> anyhow::Result<Self> {
+        let token = token.map(str::trim);
+        ensure!(!token.is_some_and(|t| t.contains(char::is_control)), "the token is not one line");
+        let stream = reach(address, TIMEOUT)?;
+        let authorization = token.map(|token| format!("Authorization: Bearer {token}\r\n"));
+        Ok(Self {
+            address: address.clone(),
+            stream,
+            authorization: authorization.unwrap_or_default(),
+        })
+    }
+
+    pub fn reconnect(&mut self) -> anyhow::Result<()> {
+        self.stream = reach(&self.address, TIMEOUT)?;
+        Ok(())
+    }
+
+    /// Gives a body that comes bit by bit, with pauses of up to `pause`.
+    pub fn stream(mut self, path: &str, pause: Duration) -> anyhow::Result<impl Read + use<>> {
+        self.stream = reach(&self.address, pause + TIMEOUT)?;
+        // In this version a body is not cut into chunks, and ends with the connection.
+        let request = format!("GET {path} HTTP/1.0\r\n{}\r\n", self.authorization);
+        let reply = self.stream.get_mut().write_all(request.as_bytes());
+        match reply.and_then(|()| self.read_reply()).with_context(|| self.not_a_gateway())? {
+            (200, _) => Ok(self.stream),
+            (status, body) => Err(self.refusal(status, &body)),
+        }
+    }
+
+    /// Gives the reply's status and body, whatever the status.
+    pub fn request(
+        &mut self,
+        method: &str,
+        path: &str,
+        body: &str,
+    ) -> anyhow::Result<(u16, String)> {
+        let request = format!(
+            "{method} {path} HTTP/1.1\r\nHost: nbgw\r\n{}Content-Length: {}\r\n\r\n{body}",
+            self.authorization,
+            body.len()
+        );
+        let reply = self.stream.get_mut().write_all(request.as_bytes());
+        let reply = reply.and_then(|()| self.read_reply());
+        reply.with_context(|| self.not_a_gateway())
+    }
+
+    /// Gives the JSON at `path`, or the gateway's own words for why not.
+    pub fn get<T: DeserializeOwned>(&mut self, path: &str) -> anyhow::Result<T> {
+        let (status, body) = self.request("GET", path, "")?;
+        if status == 200 {
+            let unknown = || format!("{} is not a gateway of this version", self.address);
+            return serde_json::from_str(&body).with_context(unknown);
+        }
+        Err(self.refusal(status, &body))
+    }
+
+    fn refusal(&self, status: u16, body: &str) -> anyhow::Error {
+        match serde_json::from_str(body) {
+            Ok(Problem { error, .. }) => anyhow!("{}; {}", error.cause, error.remedy),
+            Err(_) => anyhow!("{} answered {status}; check that it is a gateway", self.address),
+        }
+    }
+
+    fn not_a_gateway(&self) -> String {
+        format!("{} did not answer as a gateway does", self.address)
+    }
+
+    fn read_reply(&mut self) -> io::Result<(u16, String)> {
+        let invalid = || io::Error::other("the reply is cut short, or is not HTTP");
+        let mut lines = self.stream.by_ref().take(MAX_HEAD_OCTETS).lines();
+        let first = lines.next().ok_or_else(invalid)??;
+        let status =
+            first.split(' ').nth(1).and_then(|code| code.parse().ok()).ok_or_else(invalid)?;
+        let mut length = 0;
+        loop {
+            match lines.next().ok_or_else(invalid)??.split_once(':') {
+                Some((name, value)) if name.eq_ignore_ascii_case("content-length") => {
+                    let value = value.trim().parse().ok();
+                    length =
+                        value.filter(|octets| *octets <= MAX_REPLY_OCTETS).ok_or_else(invalid)?;
+                }
+                Some(_) => {}
+                None => break,
+            }
+        }
+        let mut body = vec![0; length];
+        self.stream.read_exact(&mut body)?;
+        Ok((status, String::from_utf8(body).map_err(io::Error::other)?))
+    }
+}
+
+fn reach(address: &ApiAddress, patience: Duration) -> anyhow::Result<BufReader<Box<dyn Stream>>> {
+    open(address, patience).map(BufReader::new).map_err(|error| {
+        let remedy = remedy(&error, std::fs::metadata(SYSTEM_SOCKET).err().as_ref());
+        anyhow!("no gateway answers at {address}: {error}; {remedy}")
+    })
+}
+
+/// The service's folder hides its socket from other users, who must not be told only to start a
+/// second gateway. `at_system_socket` is why that socket cannot be seen.
+fn remedy(error: &io::Error, at_system_socket: Option<&io::Error>) -> &'static str {
+    use io::ErrorKind::{NotFound, PermissionDenied};
+    match (error.kind(), at_system_socket.map(io::Error::kind)) {
+        (PermissionDenied, _) => "ask as the gateway's user, or with sudo",
+        (NotFound, Some(PermissionDenied)) => {
+            "ask the system's with sudo, start one with `nbgw run`, or give its address with --api"
+        }
+        _ => "start one with `nbgw run`, or give its address with --api",
+    }
+}
+
+fn open(address: &ApiAddress, patience: Duration) -> io::Result<Box<dyn Stream>> {
+    match address {
+        ApiAddress::Unix(path) => {
+            let stream = UnixStream::connect(path)?;
+            stream.set_read_timeout(Some(patience))?;
+            Ok(Box::new(stream))
+        }
+        ApiAddress::Tcp(address) => {
+            let stream = TcpStream::connect_timeout(address, TIMEOUT)?;
+            stream.set_read_timeout(Some(patience))?;
+            stream.set_nodelay(true)?;
+            Ok(Box::new(stream))
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::ErrorKind::{ConnectionRefused, NotFound, PermissionDenied};
+
+    #[test]
+    fn sudo_is_advised_only_where_a_socket_is_out_of_reach() {
+        for (error, at_system_socket, advised) in [
+            (PermissionDenied, NotFound, true),
+            (NotFound, PermissionDenied, true),
+            (NotFound, NotFound, false),
+            (ConnectionRefused, PermissionDenied, false),
+        ] {
+            let remedy = super::remedy(&error.into(), Some(&at_system_socket.into()));
+            assert_eq!(remedy.contains("sudo"), advised, "{error}, {at_system_socket}");
+        }
+    }
+}
