@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::data::{DataRequest, Framing};
+use crate::owner::Owner;
 
 /// A new call, or a change to one.
 #[derive(Clone, Debug, Default, Deserialize, ToSchema)]
@@ -109,6 +110,9 @@ macro_rules! termination_keys {
             /// In a change that gives no `remote`, makes the peer unknown again.
             #[serde(skip)]
             pub forget_remote: bool,
+            /// Only a signalling front end sets it.
+            #[serde(skip)]
+            pub owner: Option<Box<Owner>>,
             $($(#[$meta])* #[serde(skip_serializing_if = "Option::is_none")]
             pub $key: Option<$value>,)*
         }
@@ -130,6 +134,7 @@ macro_rules! termination_keys {
                     kind: Some(kind),
                     remove: false,
                     forget_remote: false,
+                    owner: self.owner.clone().or_else(|| old.owner.clone()),
                     $($key: self.$key.as_ref()
                         .or(old.$key.as_ref().filter(|_| matches!(kind, $types)))
                         .cloned(),)*
@@ -191,6 +196,12 @@ termination_keys! {
     header_extensions: bool => Rtp,
     circuit: Box<str> => Tdm,
     timeslot: u16 => Tdm,
+}
+
+impl TerminationRequest {
+    pub(crate) fn has_rtcp(&self) -> bool {
+        self.rtcp.unwrap_or(true)
+    }
 }
 
 /// A new circuit, or the keys to change in one.

@@ -58,7 +58,7 @@ pub(super) async fn change_call(
 ) -> Reply<Json<CallView>> {
     Ok(Json(shared.with(|gateway| {
         let id = gateway.find_call(&id)?;
-        gateway.change_call(id, &change)?;
+        gateway.change_call_as_guest(id, &change)?;
         CallView::of(gateway, id)
     })?))
 }

@@ -73,6 +73,7 @@ pub(super) async fn request_bearer(
     url: Url,
 ) -> Reply<Json<IpbcpView>> {
     serve(&shared, url, |gateway, id| {
+        gateway.termination(id)?.check_unowned()?;
         Ok(Response {
             answer: Some(shared.signalling().ipbcp.request_bearer(gateway, id)?),
             refusal: None,
@@ -95,7 +96,10 @@ pub(super) async fn deliver_ipbcp(
         (None, None) => Err(Error::missing("message", "give `message` or `bctp`")),
         (Some(_), Some(_)) => Err(Error::invalid("bctp", "`message` is given too", "keep one")),
     }?;
-    serve(&shared, url, |gateway, id| shared.signalling().ipbcp.handle_pdu(gateway, id, &pdu))
+    serve(&shared, url, |gateway, id| {
+        gateway.termination(id)?.check_unowned()?;
+        shared.signalling().ipbcp.handle_pdu(gateway, id, &pdu)
+    })
 }
 
 fn serve(

@@ -1,18 +1,14 @@
 //! The state of a call.
 
 use std::fmt;
-use std::net::SocketAddr;
 
-use nbgw_engine::{
-    BearerId, BearerSpec, BearerStats, ChannelId, ChannelStats, Codec, Nanos, TerminationId,
-};
+use nbgw_engine::{Nanos, TerminationId};
 
 use super::history::History;
-use super::liveness::Keepalive;
+use super::kinds::Transport;
 use super::topology::Topology;
 use super::transcoding::Transcoder;
-use super::{Binding, CallData, DataRequest, Handshake, Link, TerminationRequest, TerminationType};
-use crate::rtcp::{Offer, Session};
+use super::{CallData, DataRequest, Link, TerminationRequest, TerminationType};
 
 /// Calls are numbered from 1, and a number comes again only after all 32 bits are used up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -71,70 +67,18 @@ pub struct Termination {
     pub(super) has_partners: bool,
 }
 
-#[derive(Debug)]
-pub(super) enum Transport {
-    Bearer(Box<Bearer>),
-    Channel(ChannelId, Codec),
-}
-
 impl Termination {
-    /// It stays the same while the termination exists, also across a move.
-    pub fn id(&self) -> TerminationId {
-        match &self.transport {
-            Transport::Bearer(bearer) => TerminationId::Bearer(bearer.id),
-            Transport::Channel(id, _) => TerminationId::Channel(*id),
-        }
-    }
-
     /// Every key that was given, and the port that was allocated.
     pub fn request(&self) -> &TerminationRequest {
         &self.request
     }
 
+    /// What the API shows: the label that was set, or else what its owner calls it.
+    pub fn label(&self) -> Option<&str> {
+        self.request.label.as_deref().or_else(|| self.request.owner.as_ref()?.label())
+    }
+
     pub(super) fn is_iu(&self) -> bool {
         self.request.kind == Some(TerminationType::Iu)
     }
-
-    /// `None` for a timeslot.
-    pub fn bearer(&self) -> Option<&Bearer> {
-        match &self.transport {
-            Transport::Bearer(bearer) => Some(bearer),
-            Transport::Channel(..) => None,
-        }
-    }
-}
-
-/// The RTP side of a termination.
-#[derive(Debug)]
-pub struct Bearer {
-    pub(super) id: BearerId,
-    pub binding: Binding,
-    pub(super) local: SocketAddr,
-    pub(super) spec: BearerSpec,
-    pub(super) offer: Option<Offer>,
-    /// Present while RTCP is on and the peer is known.
-    pub session: Option<Session>,
-    /// When one peer last gave way to another.
-    pub(super) moved_at: Nanos,
-    pub(super) initialised: bool,
-    pub(super) keepalive: Option<Box<Keepalive>>,
-    pub(super) handshake: Handshake,
-}
-
-impl Bearer {
-    /// The address and RTP port that the peer sends to.
-    pub fn local(&self) -> SocketAddr {
-        self.local
-    }
-
-    /// The keys with their defaults filled in.
-    pub fn spec(&self) -> &BearerSpec {
-        &self.spec
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum TerminationStats {
-    Bearer(BearerStats),
-    Channel(ChannelStats),
 }

@@ -45,14 +45,6 @@ impl<B: Backend> Gateway<B> {
         Ok(&self.calls[&call].terminations[position])
     }
 
-    pub fn stats(&self, id: TerminationId) -> TerminationStats {
-        let directory = self.backend.directory();
-        match id {
-            TerminationId::Bearer(id) => TerminationStats::Bearer(directory.bearer_stats(id)),
-            TerminationId::Channel(id) => TerminationStats::Channel(directory.channel_stats(id)),
-        }
-    }
-
     pub fn create_call(&mut self, request: &CallRequest) -> Result<CallId> {
         self.admit_call()?;
         self.open_call(request)

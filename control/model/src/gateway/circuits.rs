@@ -8,7 +8,7 @@ use nbgw_engine::{
 };
 use nbgw_wire::ids::{Port, Timeslot};
 
-use super::call::Transport;
+use super::kinds::Transport;
 use super::{
     Backend, Binding, CallId, CircuitRequest, Clock, Format, Gateway, LineType, PortUsage,
 };

@@ -6,7 +6,9 @@ use nbgw_wire::csd::v110::Side;
 use nbgw_wire::csd::{self, Service};
 use nbgw_wire::interleave::BLOCK_OCTETS;
 
-use super::draft::{Draft, DraftBearer, DraftTransport};
+use super::draft::Draft;
+use super::kinds::DraftTransport;
+use super::kinds::rtp::DraftBearer;
 use super::plan::Plan;
 use super::{CallRequest, Delivery, TerminationType, UpMode};
 use crate::data::{Choice, DataBearer, DataMode, DataRequest, Framing, RadioMode};
@@ -198,11 +200,6 @@ impl Draft {
 
     fn is_nb(&self) -> bool {
         self.request.kind == Some(TerminationType::Nb)
-    }
-
-    /// The bearer, unless what it gives is paced by the host's clock, as a timeslot's media is.
-    pub(super) fn rtp_source(&self) -> Option<&DraftBearer> {
-        self.bearer().filter(|bearer| !bearer.spec.is_adapted())
     }
 
     fn carry_sdus(&mut self, mut data: DataSpec) -> Result<()> {

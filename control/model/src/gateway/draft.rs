@@ -1,24 +1,12 @@
 //! One termination's keys, checked and with their defaults, before anything is taken for it.
 
-use nbgw_engine::{
-    BearerSpec, ChannelId, Codec, ErroneousSdus, InitDirection, Nanos, NetworkId, StreamOrigin,
-    TerminationId, UpSpec,
-};
-use nbgw_wire::ids::{Port, Timeslot};
+use nbgw_engine::{Codec, TerminationId};
 
-use super::{
-    Backend, Delivery, Direction, Gateway, Init, Mux, Termination, TerminationRequest,
-    TerminationType, codec,
-};
-use crate::error::within;
-use crate::rtcp::Offer;
-use crate::{Error, ErrorKind, Network, Result, input};
+use super::kinds::DraftTransport;
+use super::{Backend, Gateway, Termination, TerminationRequest, codec};
+use crate::{Error, ErrorKind, Result, input};
 
-const DEFAULT_JITTER_MS: u16 = 20;
 const MAX_LABEL_OCTETS: usize = 128;
-const MAX_FMTP_OCTETS: usize = 256;
-const RTP_HEADER_OCTETS: usize = 12;
-pub(super) const OCTETS_PER_MS: u16 = 8;
 
 pub(super) struct Draft {
     pub request: TerminationRequest,
@@ -28,36 +16,6 @@ pub(super) struct Draft {
     pub existing: Option<TerminationId>,
     /// Its place in the request, for errors.
     pub entry: usize,
-}
-
-pub(super) enum DraftTransport {
-    Bearer(DraftBearer),
-    Channel(ChannelId),
-}
-
-pub(super) struct DraftBearer {
-    pub network: NetworkId,
-    /// `packet_octets` waits for the other terminations, and `origin` for the opening.
-    pub spec: BearerSpec,
-    pub ptime_ms: Option<u16>,
-    pub offer: Option<Offer>,
-    pub resumed: Option<Box<super::records::Resumed>>,
-}
-
-impl Draft {
-    pub(super) fn bearer(&self) -> Option<&DraftBearer> {
-        match &self.transport {
-            DraftTransport::Bearer(bearer) => Some(bearer),
-            DraftTransport::Channel(_) => None,
-        }
-    }
-
-    pub(super) fn channel(&self) -> Option<ChannelId> {
-        match self.transport {
-            DraftTransport::Bearer(_) => None,
-            DraftTransport::Channel(id) => Some(id),
-        }
-    }
 }
 
 impl<B: Backend> Gateway<B> {
@@ -77,98 +35,13 @@ impl<B: Backend> Gateway<B> {
             let remedy = "take the key out, or change `type`";
             return Err(Error::new(ErrorKind::UnknownKey, cause, remedy).at(key));
         }
-        if let Some(old) = old {
-            self.check_identity(old, change, kind)?;
-        }
+        old.map_or(Ok(()), |old| self.check_identity(old, change, kind))?;
         let request = change.over(before, kind);
         check_label(&request)?;
         request.keepalive_ms.map(input::keepalive).transpose()?;
         let codec = codec::resolve(&request, kind)?;
-        let transport = match kind {
-            TerminationType::Tdm => DraftTransport::Channel(self.draft_channel(&request)?),
-            _ => DraftTransport::Bearer(self.draft_bearer(&request, kind, codec)?),
-        };
-        let draft = Draft { request, codec, transport, existing: old.map(Termination::id), entry };
-        old.map_or(Ok(()), |old| check_same_offer(old, &draft))?;
-        Ok(draft)
-    }
-
-    /// A termination is its port or its timeslot, so those cannot change.
-    fn check_identity(
-        &self,
-        old: &Termination,
-        change: &TerminationRequest,
-        kind: TerminationType,
-    ) -> Result<()> {
-        fn differs<T: PartialEq>(new: Option<T>, old: Option<T>) -> bool {
-            new.is_some() && new != old
-        }
-        let network = old.bearer().map(|bearer| &*self.network(bearer.binding.network).name);
-        let changed = [
-            ("type", (kind == TerminationType::Tdm) != network.is_none()),
-            ("network", differs(change.network.as_deref(), network)),
-            ("local_port", differs(change.local_port, old.request.local_port)),
-            ("circuit", differs(change.circuit.as_ref(), old.request.circuit.as_ref())),
-            ("timeslot", differs(change.timeslot, old.request.timeslot)),
-        ];
-        let Some((key, _)) = changed.into_iter().find(|(_, changed)| *changed) else {
-            return Ok(());
-        };
-        let cause = "a termination keeps its port or timeslot for life";
-        Err(Error::new(ErrorKind::Immutable, cause, "remove it, and add another").at(key))
-    }
-
-    fn draft_channel(&self, request: &TerminationRequest) -> Result<ChannelId> {
-        let name = request.circuit.as_deref();
-        let name = name.ok_or_else(|| Error::missing("circuit", "give a circuit's name"))?;
-        let circuit = self.circuit(name).map_err(|error| error.at("circuit"))?;
-        let choose = || format!("use one of {}", input::show_timeslots(circuit.spec.timeslots));
-        let number = request.timeslot.ok_or_else(|| Error::missing("timeslot", choose()))?;
-        match u8::try_from(number).ok().and_then(Timeslot::new) {
-            Some(timeslot) if circuit.spec.timeslots.contains(timeslot) => {
-                Ok(ChannelId::new(circuit.id, timeslot))
-            }
-            _ => {
-                let cause = format!("circuit `{name}` does not carry timeslot {number}");
-                Err(Error::new(ErrorKind::UnknownTimeslot, cause, choose()).at("timeslot"))
-            }
-        }
-    }
-
-    fn draft_bearer(
-        &self,
-        request: &TerminationRequest,
-        kind: TerminationType,
-        codec: Codec,
-    ) -> Result<DraftBearer> {
-        let id = self.network_named(request.network.as_deref())?;
-        let network = self.network(id);
-        let offer = offer(request, network)?;
-        let up = (kind != TerminationType::Rtp).then(|| up(request, codec)).transpose()?;
-        check_local_port(request, network)?;
-        check_remote(request, network, up.is_some() || offer.is_some())?;
-        check_fmtp(request)?;
-        let payload_type = codec::payload_type(request, kind)?;
-        let spec = BearerSpec {
-            remote: request.remote,
-            payload_type,
-            event_payload_type: codec::dtmf_payload_type(request, payload_type)?,
-            codec,
-            up,
-            data: None,
-            packet_octets: None,
-            jitter: Some(input::jitter(request.jitter_ms.unwrap_or(DEFAULT_JITTER_MS))?),
-            dscp: input::dscp(request.dscp, network.dscp)?,
-            accepts_mux: offer.is_some(),
-            learns_remote: request.direction == Some(Direction::Loopback),
-            origin: StreamOrigin::default(),
-        };
-        let ptime_ms = match codec {
-            Codec::Speech(_) => speech_ptime(request, kind)?,
-            Codec::Sdus => None,
-            _ => ptime(request, kind, network)?,
-        };
-        Ok(DraftBearer { network: id, spec, ptime_ms, offer, resumed: None })
+        let transport = self.draft_transport(old, &request, kind, codec)?;
+        Ok(Draft { request, codec, transport, existing: old.map(Termination::id), entry })
     }
 }
 
@@ -177,134 +50,6 @@ fn check_label(request: &TerminationRequest) -> Result<()> {
     if label.len() > MAX_LABEL_OCTETS || label.chars().any(char::is_control) {
         let remedy = format!("give one line of at most {MAX_LABEL_OCTETS} octets");
         return Err(Error::invalid("label", "this is too long, or is not text", remedy));
-    }
-    Ok(())
-}
-
-fn check_local_port(request: &TerminationRequest, network: &Network) -> Result<()> {
-    let Some(port) = request.local_port.map(Port) else { return Ok(()) };
-    if port.is_rtp() && network.ports.contains(&port) {
-        return Ok(());
-    }
-    let (first, last) = (network.ports.start(), network.ports.end().0 - 1);
-    let cause = format!("{port} is not an RTP port of network `{}`", network.name);
-    let remedy = format!("give an even port from {first} to {last}, or leave the key out");
-    Err(Error::invalid("local_port", cause, remedy))
-}
-
-fn check_remote(request: &TerminationRequest, network: &Network, needs_block: bool) -> Result<()> {
-    let Some(remote) = request.remote else { return Ok(()) };
-    input::check_remote(remote, network.address)?;
-    if !Port(remote.port()).is_rtp() && (needs_block || remote.port() == u16::MAX) {
-        let cause = format!("port {} is odd, and so is for RTCP (TS 29.414 6.2.2)", remote.port());
-        return Err(Error::invalid("remote", cause, "give the peer's even RTP port"));
-    }
-    Ok(())
-}
-
-fn check_fmtp(request: &TerminationRequest) -> Result<()> {
-    let fmtp = request.fmtp.as_deref().unwrap_or_default();
-    if fmtp.len() > MAX_FMTP_OCTETS || fmtp.chars().any(char::is_control) {
-        let remedy = format!("give one line of at most {MAX_FMTP_OCTETS} octets");
-        return Err(Error::invalid("fmtp", "this cannot be an SDP attribute's value", remedy));
-    }
-    Ok(())
-}
-
-fn ptime(
-    request: &TerminationRequest,
-    kind: TerminationType,
-    network: &Network,
-) -> Result<Option<u16>> {
-    if kind == TerminationType::Rtp {
-        let fits = (network.max_payload() - RTP_HEADER_OCTETS) as u16 / OCTETS_PER_MS;
-        return request.ptime_ms.map(|ms| within("ptime_ms", ms, 1..=fits.min(160))).transpose();
-    }
-    let nb_ptime = |key: &str, ms: Option<u16>| match ms {
-        None | Some(5 | 20) => Ok(ms),
-        Some(ms) => {
-            let cause = format!("Nb UP has no {ms} ms packets of 64 kbit/s (TS 29.414 6.3.2.1)");
-            Err(Error::invalid(key, cause, "give 5 or 20"))
-        }
-    };
-    let is_pcm = ["PCMA", "PCMU"].iter().any(|pcm| pcm.eq_ignore_ascii_case(request.codec_name()));
-    let negotiated = nb_ptime("pcm_ptime_ms", request.pcm_ptime_ms)?.filter(|_| is_pcm);
-    Ok(negotiated.or(nb_ptime("ptime_ms", request.ptime_ms)?).or(Some(5)))
-}
-
-fn speech_ptime(request: &TerminationRequest, kind: TerminationType) -> Result<Option<u16>> {
-    let (most, remedy) = match kind {
-        TerminationType::Rtp => (160, "give a multiple of 20, up to 160"),
-        _ => (20, "give 20: a PDU holds one frame"),
-    };
-    match request.ptime_ms.unwrap_or(20) {
-        ms @ 1.. if ms <= most && ms.is_multiple_of(20) => Ok(Some(ms)),
-        ms => Err(Error::invalid(
-            "ptime_ms",
-            format!("speech frames of 20 ms make no {ms} ms packets here"),
-            remedy,
-        )),
-    }
-}
-
-fn up(request: &TerminationRequest, codec: Codec) -> Result<UpSpec> {
-    let mut up = UpSpec::new(match request.init.unwrap_or_default() {
-        Init::In => InitDirection::In,
-        Init::Out => InitDirection::Out,
-        Init::Relay if codec.is_framed() => InitDirection::Relay,
-        Init::Relay => {
-            let cause = "a bearer of 64 kbit/s has a table of its own";
-            return Err(Error::invalid("init", cause, "give `in` or `out`"));
-        }
-    });
-    if let Some(versions) = &request.up_versions {
-        if versions.is_empty() || versions.iter().any(|version| !matches!(version, 1 | 2)) {
-            let remedy = "give [1], [2] or [1, 2]";
-            return Err(Error::invalid("up_versions", "the UP versions are 1 and 2", remedy));
-        }
-        up.versions = versions.iter().fold(0, |set, version| set | 1 << (version - 1));
-    }
-    up.payload_crc = within("pdu_type", request.pdu_type.unwrap_or(0), 0..=1)? == 0;
-    up.erroneous_sdus = match request.erroneous_sdus.unwrap_or_default() {
-        Delivery::Deliver => ErroneousSdus::Deliver,
-        Delivery::Discard => ErroneousSdus::Discard,
-        Delivery::Unchecked => ErroneousSdus::Unchecked,
-    };
-    if let Some(ms) = request.init_timeout_ms {
-        up.init_timeout = Nanos::from_millis(within("init_timeout_ms", ms, 10..=60_000)?.into());
-    }
-    if let Some(repeats) = request.init_repeats {
-        up.init_repeats = within("init_repeats", repeats, 0..=100)? as u8;
-    }
-    Ok(up)
-}
-
-fn offer(request: &TerminationRequest, network: &Network) -> Result<Option<Offer>> {
-    let mux = request.mux.unwrap_or_default();
-    if mux == Mux::Off {
-        return Ok(None);
-    }
-    if request.rtcp == Some(false) {
-        let cause = "multiplexing is negotiated by RTCP, which is off (TS 29.414 6.4.3.1)";
-        return Err(Error::invalid("mux", cause, "turn `rtcp` on, or `mux` off"));
-    }
-    let port = network.mux_port.ok_or_else(|| {
-        let cause = format!("network `{}` has no multiplex port", network.name);
-        Error::invalid("mux", cause, "give the network a `mux_port`, or turn `mux` off")
-    })?;
-    // TS 29.414 7.3.2.4: with header extensions, compression is neither offered nor accepted.
-    let compressed = mux == Mux::Compressed && request.header_extensions != Some(true);
-    Ok(Some(Offer { port, full: true, compressed }))
-}
-
-/// TS 29.414 6.4.3.2: a session always announces the same capabilities.
-fn check_same_offer(old: &Termination, new: &Draft) -> Result<()> {
-    let (Some(old), Some(bearer)) = (old.bearer(), new.bearer()) else { return Ok(()) };
-    let same_session = old.spec.remote == bearer.spec.remote && old.spec.remote.is_some();
-    if same_session && old.offer != bearer.offer {
-        let cause = "the peer has been told what multiplexing is on offer (TS 29.414 6.4.3.2)";
-        let remedy = "change it together with `remote`, or replace the termination";
-        return Err(Error::new(ErrorKind::Immutable, cause, remedy).at("mux"));
     }
     Ok(())
 }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use nbgw_engine::{BearerId, Nanos};
 
-use super::call::Transport;
+use super::kinds::Transport;
 use super::{Backend, Bearer, Call, CallId, Direction, Ending, Gateway, Termination};
 
 /// Timers served in one go, so that requests are answered in between.

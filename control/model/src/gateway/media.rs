@@ -1,14 +1,10 @@
 //! Whether a call's media flows, and how well. It is worked out when asked, from the workers' figures.
 
-use nbgw_engine::{BearerStats, Defect, Nanos};
+use nbgw_engine::{BearerStats, Nanos};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{Backend, Call, Gateway, Termination, TerminationStats};
-
-/// With one of these, a circuit plays fill.
-const NO_SIGNAL: [Defect; 3] =
-    [Defect::PacketLoss, Defect::RemoteCircuitFailure, Defect::LossOfFrame];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -71,35 +67,18 @@ impl<B: Backend> Gateway<B> {
         is_expected(termination) && !self.is_settling(call) && self.is_unheard(termination)
     }
 
-    fn is_unheard(&self, termination: &Termination) -> bool {
-        match self.stats(termination.id()) {
-            TerminationStats::Bearer(stats) => {
-                stats.packets_received == 0 || self.is_long_ago(stats.last_received)
-            }
-            TerminationStats::Channel(_) => {
-                let name = termination.request.circuit.as_deref().unwrap_or_default();
-                self.circuit(name).is_ok_and(|circuit| {
-                    let stats = self.circuit_stats(circuit);
-                    stats.packets_received == 0
-                        || NO_SIGNAL.iter().any(|defect| stats.defects.contains(*defect))
-                })
-            }
-        }
-    }
-
     pub(crate) fn impairments(&self, call: &Call) -> Impairments {
         let mut all = Impairments::default();
         for termination in &call.terminations {
-            match (self.stats(termination.id()), termination.bearer()) {
-                (TerminationStats::Bearer(stats), Some(bearer)) => {
-                    let jitter_ms = f64::from(stats.jitter) / f64::from(bearer.spec.clock_khz());
+            match self.stats(termination.id()) {
+                TerminationStats::Bearer(stats) => {
+                    let jitter_ms = f64::from(stats.jitter) / f64::from(termination.clock_khz());
                     all.packets_lost += u64::from(stats.packets_lost);
                     all.loss_ratio = all.loss_ratio.max(loss_ratio(&stats));
                     all.jitter_ms = all.jitter_ms.max(jitter_ms);
                     all.slips += u64::from(stats.slips);
                 }
-                (TerminationStats::Channel(stats), _) => all.slips += u64::from(stats.slips),
-                (TerminationStats::Bearer(_), None) => {}
+                TerminationStats::Channel(stats) => all.slips += u64::from(stats.slips),
             }
         }
         all
@@ -124,7 +103,7 @@ impl<B: Backend> Gateway<B> {
     }
 
     /// `then` is on the clock of [`BearerStats::last_received`], and was read before this call.
-    fn is_long_ago(&self, then: u32) -> bool {
+    pub(super) fn is_long_ago(&self, then: u32) -> bool {
         let samples = (self.backend.now().samples() as u32).wrapping_sub(then);
         Nanos(u64::from(samples) * Nanos::SAMPLE.0) >= self.media_silence
     }
@@ -132,8 +111,7 @@ impl<B: Backend> Gateway<B> {
 
 /// It has a peer, and somewhere for that peer's media to go.
 fn is_expected(termination: &Termination) -> bool {
-    !termination.sinks.is_empty()
-        && termination.bearer().is_none_or(|bearer| bearer.spec.remote.is_some())
+    !termination.sinks.is_empty() && termination.has_peer()
 }
 
 fn loss_ratio(stats: &BearerStats) -> f64 {

@@ -16,9 +16,11 @@ mod draft;
 mod fmtp;
 mod history;
 mod join;
+mod kinds;
 mod liveness;
 mod media;
 mod offline;
+mod ownership;
 mod persistence;
 mod plan;
 mod ports;
@@ -35,11 +37,13 @@ use std::net::SocketAddr;
 
 pub use admission::StoreFault;
 pub use backend::{Backend, Binding, PortUsage};
-pub use call::{Bearer, Call, CallId, Termination, TerminationStats};
+pub use call::{Call, CallId, Termination};
 pub use calls::change_at;
 pub use circuits::Circuit;
 pub use data::CallData;
 pub use history::{CallRecords, Ending};
+pub use kinds::TerminationStats;
+pub use kinds::rtp::Bearer;
 pub use media::{Impairments, Media};
 use nbgw_engine::{
     BearerId, CircuitId, Command, Directory, Nanos, NetworkId, StreamOrigin, TerminationId,

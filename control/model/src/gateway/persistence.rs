@@ -5,10 +5,11 @@ use std::io;
 use std::sync::mpsc::{Receiver, Sender, channel};
 
 use nbgw_engine::{BearerId, BearerSnapshot, BearerSpec, Nanos, TerminationId, WorkerId};
+use serde_json::Value;
 
-use super::draft::OCTETS_PER_MS;
+use super::kinds::rtp::OCTETS_PER_MS;
 use super::{Backend, Bearer, CallId, Gateway, Termination};
-use crate::record::{self, H248Association, H248Termination, Record, Stream};
+use crate::record::{self, Record, Stream};
 
 /// A stream that has sent nothing for this long has stopped. Silent speech sends more often.
 const PAUSE_MS: u64 = 1000;
@@ -27,9 +28,8 @@ pub(super) struct Persistence {
     circuits: BTreeSet<Box<str>>,
     /// As the journal last got it.
     written: record::Gateway,
-    pub association: Option<H248Association>,
+    association: Option<Value>,
     pub bearers: HashMap<BearerId, Learned>,
-    pub h248: HashMap<TerminationId, Box<H248Termination>>,
     /// For each worker, what to ask it next.
     questions: Vec<Vec<BearerSnapshot>>,
     answers: (Sender<Vec<BearerSnapshot>>, Receiver<Vec<BearerSnapshot>>),
@@ -49,7 +49,6 @@ impl<B: Backend> Gateway<B> {
             written: record::Gateway::default(),
             association: None,
             bearers: HashMap::new(),
-            h248: HashMap::new(),
             questions: self.load.iter().map(|_| Vec::new()).collect(),
             answers: channel(),
         }));
@@ -105,7 +104,6 @@ impl<B: Backend> Gateway<B> {
 
     pub(super) fn note_closing(&mut self, id: TerminationId) {
         let Some(persistence) = &mut self.persistence else { return };
-        persistence.h248.remove(&id);
         if let TerminationId::Bearer(id) = id {
             persistence.bearers.remove(&id);
         }
@@ -118,35 +116,23 @@ impl<B: Backend> Gateway<B> {
         }
     }
 
-    pub fn keep_h248(&mut self, id: TerminationId, note: H248Termination) {
-        if let Some(persistence) = &mut self.persistence
-            && self.call_by_termination.contains_key(&id)
-            && persistence.h248.get(&id).is_none_or(|old| **old != note)
-        {
-            persistence.h248.insert(id, Box::new(note));
-            self.note_termination(id);
-        }
-    }
-
-    pub fn kept_h248(&self, id: TerminationId) -> Option<&H248Termination> {
-        Some(self.persistence.as_ref()?.h248.get(&id)?)
-    }
-
-    pub fn keep_association(&mut self, association: H248Association) {
+    /// Keeps what a front end knows of its controller, apart from any call.
+    pub fn keep_association(&mut self, association: Value) {
         if let Some(persistence) = &mut self.persistence {
             persistence.association = Some(association);
         }
     }
 
-    pub fn kept_association(&self) -> Option<H248Association> {
-        self.persistence.as_ref()?.association
+    pub fn association(&self) -> Option<&Value> {
+        self.persistence.as_ref()?.association.as_ref()
     }
 
     pub fn has_changes(&self) -> bool {
         self.persistence.as_ref().is_some_and(|persistence| {
             !persistence.calls.is_empty()
                 || !persistence.circuits.is_empty()
-                || persistence.written != self.gateway_record()
+                || persistence.written.last_call_id != self.last_call_id.0
+                || persistence.written.h248 != persistence.association
         })
     }
 

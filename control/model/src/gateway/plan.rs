@@ -2,8 +2,10 @@
 
 use nbgw_engine::{Codec, TerminationId};
 
-use super::draft::{Draft, DraftTransport, OCTETS_PER_MS};
+use super::draft::Draft;
 use super::join::{Join, join};
+use super::kinds::DraftTransport;
+use super::kinds::rtp::OCTETS_PER_MS;
 use super::topology::{MAX_POSITIONS, Topology};
 use super::{
     Backend, CallData, CallRequest, Direction, Flow, Gateway, Link, MAX_TERMINATIONS, Termination,

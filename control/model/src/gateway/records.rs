@@ -1,30 +1,15 @@
 //! Calls and circuits to the journal's records, and back.
 
-use nbgw_engine::{Multiplexing, Nanos, StreamOrigin, TableAuthor, TerminationId, UpTable};
-use nbgw_wire::ids::Port;
-use nbgw_wire::up::{Rfc, RfcSet, Rfci};
+use nbgw_engine::Nanos;
 
-use super::draft::DraftTransport;
 use super::topology::Topology;
-use super::{Backend, Bearer, CallId, CallRequest, Gateway, Handshake, Link, Termination};
-use crate::record::{self, Author, Record, State, Stream, TerminationKeys};
-use crate::rtcp::Session;
+use super::{Backend, CallId, CallRequest, Gateway, Link};
+use crate::record::{self, Record, State, Stream};
 use crate::{Error, Result};
-
-/// The first reports of restored bearers are spread over this time, and leave the way to media.
-const FIRST_REPORTS_MS: std::ops::Range<u64> = 200..2500;
-
-/// How a bearer of the process before this one goes on.
-pub(super) struct Resumed {
-    pub origin: StreamOrigin,
-    pub table: Option<UpTable>,
-    multiplexing: Option<Multiplexing>,
-    ipbcp_wait: Option<Nanos>,
-}
 
 impl<B: Backend> Gateway<B> {
     pub(super) fn gateway_record(&self) -> record::Gateway {
-        record::Gateway { last_call_id: self.last_call_id.0, h248: self.kept_association() }
+        record::Gateway { last_call_id: self.last_call_id.0, h248: self.association().cloned() }
     }
 
     pub fn records_but_calls(&self) -> Vec<Record> {
@@ -76,31 +61,6 @@ impl<B: Backend> Gateway<B> {
         }))
     }
 
-    fn termination_record(&self, termination: &Termination) -> record::Termination {
-        let bearer = termination.bearer();
-        let learned = bearer.and_then(|bearer| self.persistence.as_ref()?.bearers.get(&bearer.id));
-        let initialised = bearer.is_some_and(|bearer| bearer.initialised);
-        let multiplexing = bearer.and_then(|bearer| bearer.session.as_ref()?.multiplexing());
-        let mut keys = TerminationKeys::from(&termination.request);
-        // By the next start, the only network may be one of several.
-        keys.network = bearer.map(|it| self.network(it.binding.network).name.as_str().into());
-        record::Termination {
-            keys,
-            stream: learned.map(|learned| learned.stream),
-            up: learned.filter(|_| initialised).and_then(|learned| learned.up.clone()),
-            multiplexing: multiplexing.map(|Multiplexing { port, full, compressed }| {
-                record::Multiplexing { port: port.0, full, compressed }
-            }),
-            ipbcp_wait_ms: match bearer.map(|bearer| self.handshake(bearer)) {
-                Some(Handshake::Requested { deadline }) => {
-                    Some(((deadline - self.backend.now()).0 / 1_000_000) as u32)
-                }
-                _ => None,
-            },
-            h248: self.kept_h248(termination.id()).cloned(),
-        }
-    }
-
     /// Sets up all that the configuration still allows, and says how much it does not. The rest
     /// is not written off, as the journal that holds it is about to be set aside.
     pub fn restore(&mut self, state: &State) -> usize {
@@ -119,7 +79,12 @@ impl<B: Backend> Gateway<B> {
             }
         }
         self.last_call_id = CallId(state.gateway.last_call_id);
-        state.gateway.h248.into_iter().for_each(|association| self.keep_association(association));
+        state
+            .gateway
+            .h248
+            .iter()
+            .cloned()
+            .for_each(|association| self.keep_association(association));
         lost
     }
 
@@ -133,7 +98,7 @@ impl<B: Backend> Gateway<B> {
     fn restore_call(&mut self, stored: &record::Call) -> Result<()> {
         let link = |&record::Link { from, to, flow }| Link { from, to, flow };
         let request = CallRequest {
-            terminations: stored.terminations.iter().map(|it| (&it.keys).into()).collect(),
+            terminations: stored.requests().collect(),
             topology: stored.topology.iter().map(link).collect(),
             data: stored.data.as_ref().map(Into::into),
             framing: stored.framing,
@@ -146,90 +111,10 @@ impl<B: Backend> Gateway<B> {
         }
         let mut plan = self.plan(&[], Topology::default(), None, &request)?;
         for (draft, stored) in plan.drafts.iter_mut().zip(&stored.terminations) {
-            if let DraftTransport::Bearer(bearer) = &mut draft.transport {
-                bearer.resumed = Resumed::new(stored, self.wall_clock_ms());
-            }
+            draft.transport.resume(stored, self.wall_clock_ms());
         }
         self.carry_out(id, plan, name)?;
         self.declared.calls.extend(stored.declared.map(|digest| (id, digest)));
-        let ids: Vec<TerminationId> =
-            self.calls[&id].terminations.iter().map(Termination::id).collect();
-        for (id, stored) in ids.into_iter().zip(&stored.terminations) {
-            stored.h248.iter().for_each(|note| self.keep_h248(id, note.clone()));
-        }
         Ok(())
-    }
-
-    /// Takes up what had been agreed with the peer, for a bearer that has just opened.
-    pub(super) fn resume(&mut self, bearer: &mut Bearer, resumed: &Resumed, has_rtcp: bool) {
-        let now = self.backend.now();
-        self.set_initialised(bearer, resumed.table.is_some() && bearer.spec.up.is_some());
-        if let Some(wait) = resumed.ipbcp_wait {
-            bearer.handshake = Handshake::Requested { deadline: now + wait };
-        }
-        if has_rtcp && bearer.spec.remote.is_some() {
-            let agreed = resumed.multiplexing.filter(|_| bearer.offer.is_some());
-            let due = now + Nanos::from_millis(self.random.u64(FIRST_REPORTS_MS));
-            bearer.session = Some(Session::resumed(self.rtcp_interval, agreed, due));
-            self.rtcp_timers.insert((due, bearer.id));
-            self.count_multiplexing(None, agreed);
-            self.submit(|directory| directory.set_multiplexing(bearer.id, agreed));
-        }
-    }
-}
-
-impl Resumed {
-    fn new(stored: &record::Termination, now_ms: u64) -> Option<Box<Self>> {
-        Some(Box::new(Self {
-            origin: stored.stream?.resume(now_ms),
-            table: stored.up.as_ref().and_then(table),
-            multiplexing: stored.multiplexing.map(
-                |record::Multiplexing { port, full, compressed }| Multiplexing {
-                    port: Port(port),
-                    full,
-                    compressed,
-                },
-            ),
-            ipbcp_wait: stored.ipbcp_wait_ms.map(|ms| Nanos::from_millis(ms.into())),
-        }))
-    }
-}
-
-/// `None` for a table that no Initialisation can have set up.
-fn table(stored: &record::Up) -> Option<UpTable> {
-    let mut set = RfcSet::default();
-    for record::Rfci { rfci, subflow_bits, ipti } in &stored.rfcis {
-        let rfci = Rfci::from_field(*rfci);
-        set.push(Rfc { rfci, subflows: subflow_bits, ipti: *ipti }).ok()?;
-    }
-    (matches!(stored.version, 1 | 2) && !set.is_empty()).then_some(UpTable {
-        set,
-        version: stored.version,
-        payload_crc: stored.pdu_type == 0,
-        author: match stored.author {
-            Author::Own => TableAuthor::Own,
-            Author::Peer => TableAuthor::Peer,
-            Author::Partner => TableAuthor::Partner,
-        },
-    })
-}
-
-impl From<&UpTable> for record::Up {
-    fn from(table: &UpTable) -> Self {
-        let rfci = |rfc: Rfc<'_>| record::Rfci {
-            rfci: rfc.rfci.get(),
-            subflow_bits: rfc.subflows.into(),
-            ipti: rfc.ipti,
-        };
-        Self {
-            version: table.version,
-            pdu_type: u8::from(!table.payload_crc),
-            author: match table.author {
-                TableAuthor::Own => Author::Own,
-                TableAuthor::Peer => Author::Peer,
-                TableAuthor::Partner => Author::Partner,
-            },
-            rfcis: table.set.iter().map(rfci).collect(),
-        }
     }
 }

@@ -2,7 +2,7 @@
 
 use nbgw_engine::{BearerId, CircuitId, Event, Multiplexing, Nanos, TerminationId, UpState};
 
-use super::call::Transport;
+use super::kinds::Transport;
 use super::{Backend, Bearer, Gateway};
 use crate::rtcp::{Compound, Session, Stream};
 

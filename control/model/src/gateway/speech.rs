@@ -2,7 +2,8 @@
 
 use nbgw_engine::{Codec, InitDirection, TerminationId};
 
-use super::draft::{Draft, DraftTransport};
+use super::draft::Draft;
+use super::kinds::DraftTransport;
 use super::plan::Plan;
 use super::{Backend, Call, Gateway, fmtp};
 

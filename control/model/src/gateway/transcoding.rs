@@ -6,9 +6,9 @@ use std::collections::VecDeque;
 use nbgw_codec::{Band, Libraries, MissingLibrary};
 use nbgw_engine::{Layout, Leg, TerminationId, TranscoderId, TranscoderSpec, WorkerId};
 
-use super::call::Transport;
 use super::draft::Draft;
 use super::join::{Join, join, refusal};
+use super::kinds::Transport;
 use super::plan::Plan;
 use super::{Backend, Call, Gateway, Termination};
 use crate::{Error, ErrorKind, Result, Transcoding};

@@ -42,7 +42,7 @@ macro_rules! stored {
 }
 
 stored! {
-    TerminationKeys of TerminationRequest less [remove, forget_remote] {
+    TerminationKeys of TerminationRequest less [remove, forget_remote, owner] {
         #[serde(rename = "type")]
         kind: Option<TerminationType>,
         direction: Option<Direction>,

@@ -4,17 +4,18 @@
 //! renamed, removed or given another meaning.
 
 mod keys;
+mod owner;
 mod stream;
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 pub use self::keys::{CircuitKeys, DataKeys, Digest, TerminationKeys};
 pub use self::stream::SWEEP_MS;
 use crate::data::Framing;
-use crate::request::{Direction, Flow};
+use crate::request::Flow;
 
 pub const VERSION: u32 = 1;
 
@@ -35,18 +36,11 @@ records! {
         CallEnded(u32),
     }
 
-    #[derive(Copy, Default)]
+    #[derive(Default)]
     pub struct Gateway {
         pub last_call_id: u32,
         #[serde(skip_serializing_if = "Option::is_none")]
-        pub h248: Option<H248Association>,
-    }
-
-    #[derive(Copy)]
-    pub struct H248Association {
-        pub controller: SocketAddr,
-        /// The number in the last name `rtp/NUMBER`.
-        pub last_ephemeral: u64,
+        pub h248: Option<Value>,
     }
 
     pub struct Circuit {
@@ -77,6 +71,7 @@ records! {
         pub flow: Flow,
     }
 
+    #[derive(Default)]
     pub struct Termination {
         pub keys: TerminationKeys,
         /// Absent for a timeslot.
@@ -86,11 +81,14 @@ records! {
         pub up: Option<Up>,
         #[serde(skip_serializing_if = "Option::is_none")]
         pub multiplexing: Option<Multiplexing>,
-        /// What is left of T1, while our IPBCP Request awaits its answer.
+        /// A user's label that `keys` has no room for, or that would be taken for an owner's there.
         #[serde(skip_serializing_if = "Option::is_none")]
-        pub ipbcp_wait_ms: Option<u32>,
+        pub label: Option<Box<str>>,
+        /// How long our request to set the bearer up will still await its answer.
+        #[serde(rename = "ipbcp_wait_ms", skip_serializing_if = "Option::is_none")]
+        pub set_up_wait_ms: Option<u32>,
         #[serde(skip_serializing_if = "Option::is_none")]
-        pub h248: Option<H248Termination>,
+        pub h248: Option<Value>,
     }
 
     /// Where the stream that the gateway sends stood at one moment.
@@ -132,21 +130,6 @@ records! {
         pub port: u16,
         pub full: bool,
         pub compressed: bool,
-    }
-
-    pub struct H248Termination {
-        pub name: String,
-        /// When it joined its context, since 1970.
-        pub since_ms: u64,
-        pub priority: u16,
-        pub emergency: bool,
-        pub held: bool,
-        #[serde(skip_serializing_if = "Option::is_none")]
-        pub stream_id: Option<u32>,
-        #[serde(skip_serializing_if = "Option::is_none")]
-        pub mode: Option<Direction>,
-        /// The LocalControl and Events descriptors that stand, in the text encoding.
-        pub descriptors: Vec<String>,
     }
 }
 

@@ -3,7 +3,8 @@
 
 use nbgw_engine::TerminationId;
 use nbgw_model::{
-    Backend, CallId, CallRequest, DataRequest, Termination, TerminationRequest, change_at,
+    Backend, CallId, CallRequest, DataRequest, Owner, Protocol, Termination, TerminationRequest,
+    change_at,
 };
 
 use super::audit::{self, Subject};
@@ -77,7 +78,8 @@ impl<B: Backend> Transaction<'_, B> {
         let position = seats.len();
         seats.push(Some(name.clone()));
         let label = Some(format!("h248 {name}").into());
-        let mut request = change_at(position, TerminationRequest { label, ..keys });
+        let owner = Owner::new(Protocol::H248, "");
+        let mut request = change_at(position, TerminationRequest { label, owner, ..keys });
         request.topology = topology::links(&self.waiting, &seats, chosen.as_ref());
         request.data = self.data(None, &change);
         let call = match self.call() {

@@ -84,10 +84,13 @@ pub(super) fn inspect(
 
 /// The general cause of RFC 3525 E.1.2, and a text.
 fn failure(gateway: &Gateway<impl Backend>, id: TerminationId) -> Option<(&'static str, String)> {
-    let TerminationStats::Bearer(stats) = gateway.stats(id) else {
-        let circuit = gateway.termination(id).ok()?.request().circuit.as_deref()?;
-        let alarm = alarm(gateway, gateway.circuit(circuit).ok()?)?;
-        return Some(("FT", format!("the circuit is in alarm: {}", alarm.name())));
+    let stats = match gateway.stats(id) {
+        TerminationStats::Bearer(stats) => stats,
+        TerminationStats::Channel(_) => {
+            let circuit = gateway.termination(id).ok()?.request().circuit.as_deref()?;
+            let alarm = alarm(gateway, gateway.circuit(circuit).ok()?)?;
+            return Some(("FT", format!("the circuit is in alarm: {}", alarm.name())));
+        }
     };
     if let UpState::Failed { cause } = stats.up {
         return Some(("FT", format!("the UP Initialisation failed with cause {cause}")));

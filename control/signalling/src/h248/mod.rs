@@ -107,7 +107,7 @@ impl FrontEnd {
     pub fn new(settings: Settings, gateway: &Gateway<impl Backend>, seed: u64) -> Self {
         let contexts = Contexts::restore(gateway);
         // With contexts, the gateway has only been out of touch. Restart would have them cleared.
-        let former = gateway.kept_association().filter(|_| !contexts.ids().is_empty());
+        let former = persistence::association(gateway).filter(|_| !contexts.ids().is_empty());
         let former = former.map(|association| association.controller);
         Self {
             association: Association::new(&settings, clock(gateway), seed, former),

@@ -1,8 +1,8 @@
 //! An endpoint and its connections, read from a call, edited, and written back in one step.
 
 use nbgw_model::{
-    Backend, Call, CallId, CallRequest, Direction, Ending, Flow, Gateway, Link, Result,
-    Termination, TerminationRequest, TerminationType,
+    Backend, Call, CallId, CallRequest, Direction, Ending, Flow, Gateway, Link, Owner, Protocol,
+    Result, Termination, TerminationRequest, TerminationType,
 };
 
 use super::framing;
@@ -36,6 +36,11 @@ impl Connection {
     }
 }
 
+fn is_own_timeslot(termination: &Termination) -> bool {
+    termination.request().kind == Some(TerminationType::Tdm)
+        && termination.owner() == Some(Protocol::Mgcp)
+}
+
 impl Endpoint {
     pub(super) fn read(gateway: &Gateway<impl Backend>, name: Name) -> Self {
         let call = name.holder(gateway).and_then(|id| Some((id, gateway.call(id).ok()?)));
@@ -46,7 +51,7 @@ impl Endpoint {
         Self {
             call: call.map(|(id, _)| id),
             connections: numbered.filter_map(|(at, one)| Connection::of(at, one)).collect(),
-            timeslot: terminations.iter().position(|termination| termination.bearer().is_none()),
+            timeslot: terminations.iter().position(is_own_timeslot),
             changes: vec![TerminationRequest::default(); terminations.len()],
             name,
         }
@@ -109,6 +114,7 @@ impl Endpoint {
                 kind: Some(TerminationType::Tdm),
                 circuit: Some(circuit.clone()),
                 timeslot: Some(timeslot.get().into()),
+                owner: Owner::new(Protocol::Mgcp, ""),
                 codec: Some(law.name.as_str().into()),
                 ..Default::default()
             });
@@ -170,7 +176,7 @@ impl Endpoint {
             label.ignores_call_id = ignores_call_id;
             let keys = &mut self.changes[*position];
             keys.direction = Some(label.mode.direction(self.timeslot.is_some()));
-            keys.label = Some(label.to_string().into());
+            keys.owner = Owner::new(Protocol::Mgcp, label.to_string());
         }
         if let Some(position) = self.timeslot {
             let looped = self.connections.iter().any(|c| c.label.mode == Mode::Loopback);

@@ -1,8 +1,9 @@
-//! What MGCP knows of a connection beyond its media, kept as the label of its termination.
+//! What MGCP knows of a connection beyond its media, kept as the owner's state of its termination.
+//! The API shows it as the label, unless a user has set one.
 
 use std::fmt;
 
-use nbgw_model::{Direction, Termination};
+use nbgw_model::{Direction, Protocol, Termination};
 
 use super::name::hexadecimal;
 
@@ -83,7 +84,7 @@ pub(super) struct Label {
 impl Label {
     /// `None` if the termination is not a connection.
     pub(super) fn of(termination: &Termination) -> Option<Self> {
-        let mut words = termination.request().label.as_deref()?.strip_prefix("MGCP ")?.split(' ');
+        let mut words = termination.state_of(Protocol::Mgcp)?.strip_prefix("MGCP ")?.split(' ');
         let mut next = |name: &str| words.next()?.strip_prefix(name);
         Some(Self {
             connection_id: hexadecimal(next("I:")?)?,

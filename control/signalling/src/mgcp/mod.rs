@@ -1,7 +1,7 @@
 //! MGCP (RFC 3435), in the dialect of Osmocom's call agents.
 //!
 //! The front end keeps nothing about calls. An endpoint in use is a call of the model, and a
-//! connection is a termination with a label, so a call may also end by the API or by a timeout.
+//! connection is a termination that it owns, so a call may also end by the API or by a timeout.
 
 mod audit;
 mod commands;

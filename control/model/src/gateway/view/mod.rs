@@ -4,11 +4,13 @@ mod call;
 mod circuit;
 mod quality;
 
-pub use call::{CallList, CallView, TerminationView, TransportView, UpView};
+pub use call::{CallList, CallView, TerminationView};
 pub use circuit::{CircuitList, CircuitView};
 use nbgw_engine::{Counter64, Counters, DropReason};
 pub use quality::{ImpairedCall, Quality};
 
+pub use super::kinds::TransportView;
+pub use super::kinds::rtp::UpView;
 use super::{Backend, Gateway};
 
 /// What the workers and control have dropped, for every reason.

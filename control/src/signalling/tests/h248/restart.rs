@@ -81,3 +81,24 @@ fn a_gateway_that_is_full_or_draining_says_which() {
     assert_eq!(code(&rig.ask(&add("$"))), Some(503));
     rig.must(&add("1"));
 }
+
+#[test]
+fn another_front_end_may_label_a_termination_but_not_change_its_media() {
+    let folder = tempfile::tempdir().unwrap();
+    let (mut rig, mut keeper) = start(folder.path(), 0);
+    rig.wait(0);
+    rig.must(&format!("C=${{{}}}", leg(4000, "8")));
+    for life in 1..3 {
+        let mut guest = |keys: &str| {
+            let change = serde_json::from_str(&format!(r#"{{"terminations":[{keys}]}}"#)).unwrap();
+            rig.gateway.change_call_as_guest(CallId(1), &change).map_err(|error| error.kind)
+        };
+        assert_eq!(guest(r#"{"label":"ticket 42"}"#), Ok(()));
+        assert_eq!(guest(r#"{"remote":"127.0.0.2:4002"}"#), Err(crate::ErrorKind::Immutable));
+        keeper.save(&mut rig.gateway);
+        drop((rig, keeper));
+        (rig, keeper) = start(folder.path(), life);
+        rig.wait(0);
+    }
+    rig.must("C=1{S=rtp/1}");
+}

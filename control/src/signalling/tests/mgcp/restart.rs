@@ -1,6 +1,9 @@
 //! Endpoints across a restart.
 
+use serde_json::json;
+
 use super::*;
+use crate::model::{CallId, ErrorKind, Protocol};
 use crate::state::Keeper;
 
 fn start(folder: &std::path::Path, seconds: u32) -> (Rig, Keeper) {
@@ -40,5 +43,51 @@ fn an_agent_finds_every_kind_of_connection_as_it_left_it() {
     assert_eq!(rig.reach(4000, &legs[0], &alaw(1)), [4002]);
     assert_eq!(rig.reach(4002, &legs[3], &alaw(1)), [0; 0]);
     assert!(legs.iter().all(|leg| code(&rig.on("DLCX", leg, "")) == 250));
+    assert_eq!(rig.gateway.call_count(), 0);
+}
+
+#[test]
+fn another_front_end_cannot_damage_an_endpoint() {
+    let folder = tempfile::tempdir().unwrap();
+    let (mut rig, mut keeper) = start(folder.path(), 1);
+    let bridged = rig.bridge("8", "8");
+    let on_timeslot = rig.create("ds/e1-0/1@mgw", "sendrecv", &sdp(4004, "8"));
+    let guest = |rig: &mut Rig, call, change| {
+        rig.gateway.change_call_as_guest(CallId(call), &serde_json::from_value(change).unwrap())
+    };
+    let forged = "MGCP I:00000001 C:2f M:sendrecv V:1";
+    let labels = json!({ "terminations": [{ "label": "ticket 42" }, { "label": forged },
+        { "type": "tdm", "circuit": "e1-0", "timeslot": 2, "label": forged, "direction": "sendonly" }] });
+    guest(&mut rig, 1, labels).unwrap();
+    let owner = json!({ "terminations": [{ "owner": "mgcp" }] });
+    assert!(serde_json::from_value::<crate::model::CallRequest>(owner).is_err());
+
+    for life in 2..4 {
+        let before = rig.state();
+        for (call, change) in [
+            (1, json!({ "name": "mine" })),
+            (1, json!({ "terminations": [{ "remove": true }] })),
+            (1, json!({ "terminations": [{}, { "codec": "PCMU", "payload_type": 0 }] })),
+            (1, json!({ "topology": [{ "from": 0, "to": 1, "flow": "isolate" }] })),
+            (2, json!({ "terminations": [{ "remove": true }] })),
+            (2, json!({ "terminations": [{ "direction": "inactive" }] })),
+            (2, json!({ "data": { "mode": "transparent", "rate": 64000 } })),
+        ] {
+            assert_eq!(guest(&mut rig, call, change).unwrap_err().kind, ErrorKind::Immutable);
+        }
+        assert_eq!(rig.state(), before);
+        let terminations = rig.gateway.call(CallId(1)).unwrap().terminations();
+        let shown: Vec<_> =
+            terminations.iter().map(|it| (it.label().unwrap(), it.owner())).collect();
+        let mgcp = Some(Protocol::Mgcp);
+        assert_eq!(shown, [("ticket 42", mgcp), (forged, mgcp), (forged, None)]);
+        keeper.save(&mut rig.gateway);
+        drop((rig, keeper));
+        (rig, keeper) = start(folder.path(), life);
+    }
+    rig.modify(&bridged.0, "M: loopback");
+    for leg in [bridged.0, bridged.1, on_timeslot] {
+        assert_eq!(code(&rig.on("DLCX", &leg, "")), 250);
+    }
     assert_eq!(rig.gateway.call_count(), 0);
 }
