@@ -6,9 +6,8 @@ use anyhow::{Context, Result, ensure};
 use nbgw_engine_bench::{Load, Order, Shape};
 use serde::{Deserialize, Serialize};
 
-use crate::compare::table;
 use crate::host::{self, Cores};
-use crate::report::{self, number};
+use crate::report::{self, number, table};
 
 pub(crate) const FEW: usize = 3_000;
 pub(crate) const HEADLINE: usize = 24_000;

@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use crate::far::{Cursor, FarEnd, NANOS_PER_SAMPLE, Schedule, Side, Tally};
+use crate::far::{Cursor, FarEnd, NANOS_PER_SAMPLE, Schedule, Tally};
 use crate::latency::{self, Latency};
 use crate::link::{Fault, Link};
+use crate::site::Side;
 use crate::topology::Topology;
 
 /// Packets sent between two looks at what has arrived.

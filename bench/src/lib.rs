@@ -1,5 +1,6 @@
 //! Load generator and benchmarks of nbgw.
 
+mod arguments;
 mod cli;
 mod compare;
 mod engine;
@@ -13,6 +14,7 @@ mod load;
 mod report;
 mod rig;
 mod scenario;
+mod site;
 mod subject;
 mod survival;
 mod topology;

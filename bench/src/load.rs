@@ -11,10 +11,11 @@ use crate::link::Fault;
 use crate::report::{self, CodecCost, OutputFile, StatusLine, Summary, number};
 use crate::rig::{Rig, Setting};
 use crate::scenario::{self, Scenario};
+use crate::site::MAX_CALLS;
 use crate::subject::{Kind, Nbgw};
-use crate::topology::{self, MAX_CALLS, Topology};
+use crate::topology::{self, Topology};
 use crate::trial::{Plan, Progress};
-use crate::{cli, interrupt};
+use crate::{arguments, interrupt};
 
 /// Default loads, which a busy laptop carries.
 const MULTIPLEXED_CALLS_ON_XDP: u32 = 1000;
@@ -37,10 +38,10 @@ pub(crate) struct Options {
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=MAX_CALLS as i64))]
     calls: Option<u32>,
     /// How long to measure
-    #[arg(long, value_name = "S", default_value = "5", value_parser = cli::parse_seconds)]
+    #[arg(long, value_name = "S", default_value = "5", value_parser = arguments::parse_seconds)]
     seconds: f64,
     /// The kind of call
-    #[arg(long, value_name = "NAME", default_value = "trunk", value_parser = cli::scenario_parser())]
+    #[arg(long, value_name = "NAME", default_value = "trunk", value_parser = arguments::scenario_parser())]
     scenario: &'static Scenario,
     /// The gateway's packet I/O [default: xdp with privilege, else udp]
     #[arg(long)]
@@ -52,7 +53,7 @@ pub(crate) struct Options {
     #[arg(long)]
     busy_poll: bool,
     /// The playout delay of circuits and transcoders, which must outlast this machine's stalls
-    #[arg(long, value_name = "MS", default_value = "60", value_parser = cli::jitter_parser())]
+    #[arg(long, value_name = "MS", default_value = "60", value_parser = arguments::jitter_parser())]
     jitter_ms: u32,
     /// The generator's core and the gateway's [default: the first and the last]
     #[arg(long, value_name = "A,B", value_delimiter = ',')]

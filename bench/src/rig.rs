@@ -6,11 +6,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use serde_json::json;
 
-use crate::far::{FarEnd, Side};
+use crate::far::FarEnd;
 use crate::generator::Generator;
 use crate::host::{self, Cores};
 use crate::interrupt;
-use crate::scenario::{Scenario, Site};
+use crate::scenario::Scenario;
+use crate::site::{Side, Site};
 use crate::subject::{Call, Inside, Kind, Launch, Subject};
 use crate::topology::Topology;
 

@@ -10,6 +10,10 @@ use std::path::PathBuf;
 /// Says that a test is skipped. In CI nothing may be missing, so there it fails instead.
 pub fn skip(reason: &str) {
     assert!(std::env::var_os("CI").is_none(), "a skip is a failure in CI: {reason}");
+    say_skipped(reason);
+}
+
+fn say_skipped(reason: &str) {
     // Written past the harness's capture, which would hide it.
     let thread = std::thread::current();
     let _ = writeln!(std::io::stderr(), "SKIPPED {}: {reason}", thread.name().unwrap_or("test"));
@@ -39,11 +43,12 @@ pub fn have_privilege() -> bool {
     privileged
 }
 
-/// A file of recorded traffic under `NBGW_CORPUS`. Without that folder, the test is skipped.
+/// A file of recorded traffic under `NBGW_CORPUS`. Without that folder the test is skipped, in
+/// CI too: the recordings are not in the repository, and no script can fetch them.
 pub fn corpus(name: &str) -> Option<PathBuf> {
     let folder = std::env::var_os("NBGW_CORPUS");
     if folder.is_none() {
-        skip("needs recorded traffic: set NBGW_CORPUS");
+        say_skipped("needs recorded traffic: set NBGW_CORPUS");
     }
     Some(PathBuf::from(folder?).join(name))
 }

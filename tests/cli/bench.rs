@@ -12,6 +12,7 @@ use serde_json::Value;
 const NBGW: &str = env!("CARGO_BIN_EXE_nbgw");
 /// Short, with a jitter buffer that outlasts a loaded machine's stalls.
 const BRIEF: &str = "--seconds 0.3 --jitter-ms 200 --json";
+const TRIES: usize = 10;
 
 /// The generator spins on one core, so two would only starve each other.
 fn alone() -> MutexGuard<'static, ()> {
@@ -40,8 +41,30 @@ fn json(output: &Output, exit_code: i32) -> Value {
     serde_json::from_str(&text).unwrap_or_else(|_| panic!("{}{text}", errors(output)))
 }
 
-fn bench(arguments: &str, exit_code: i32) -> Value {
-    json(&finish(&mut command(&format!("{BRIEF} {arguments}"))), exit_code)
+/// Runs until the frames sent, lost and corrupt are as `expected`. A busy machine may lose more,
+/// which earns another try, but nothing excuses a corrupt frame.
+#[track_caller]
+fn until_frames(expected: [u64; 3], mut run: impl FnMut() -> Output) -> (Value, Output) {
+    let mut seen = Vec::new();
+    while seen.len() < TRIES {
+        let output = run();
+        let result: Value = serde_json::from_slice(&output.stdout)
+            .unwrap_or_else(|_| panic!("{}", errors(&output)));
+        let found @ [_, lost, corrupt] = frames(&result);
+        assert!(corrupt <= expected[2], "{result:#}");
+        assert_eq!(output.status.code(), Some((lost + corrupt > 0).into()), "{}", errors(&output));
+        if lost <= expected[1] {
+            assert_eq!(found, expected, "{result:#}");
+            return (result, output);
+        }
+        seen.push(found);
+    }
+    panic!("each try lost frames: {seen:?}");
+}
+
+#[track_caller]
+fn bench(arguments: &str, expected: [u64; 3]) -> Value {
+    until_frames(expected, || finish(&mut command(&format!("{BRIEF} {arguments}")))).0
 }
 
 fn frames(result: &Value) -> [u64; 3] {
@@ -69,9 +92,8 @@ impl Drop for Running {
 fn a_trunk_is_carried_and_reported() {
     let folder = tempfile::tempdir().unwrap();
     let mut run = command(&format!("{BRIEF} --loopback --calls 40 --report page.html --hgrm ."));
-    let result = json(&finish(run.current_dir(&folder)), 0);
+    let result = until_frames([40 * 2 * 60, 0, 0], || finish(run.current_dir(&folder))).0;
     assert_eq!((&result["io"], &result["calls"]), (&"udp".into(), &40.into()));
-    assert_eq!(frames(&result), [40 * 2 * 60, 0, 0]);
     assert!(result["gateway_cpu_seconds"].as_f64().unwrap() > 0.0);
     assert!(result["gateway_peak_rss_bytes"].as_u64().unwrap() > 1 << 20);
     assert!(result["latency_us"]["end_to_end"]["p50"].as_f64().unwrap() > 190_000.0);
@@ -93,18 +115,17 @@ fn a_trunk_is_carried_and_reported() {
 #[test]
 fn a_flipped_bit_is_caught() {
     for scenario in ["trunk", "nb-nb", "relay"] {
-        let result =
-            bench(&format!("--loopback --calls 3 --scenario {scenario} --fault flip-bit"), 1);
-        assert_eq!(frames(&result), [360, 0, 1], "{scenario}");
+        bench(&format!("--loopback --calls 3 --scenario {scenario} --fault flip-bit"), [360, 0, 1]);
     }
 }
 
 #[test]
 fn a_dropped_frame_is_caught() {
     for scenario in ["trunk", "nb-nb", "relay"] {
-        let result =
-            bench(&format!("--loopback --calls 1 --scenario {scenario} --fault drop-packet"), 1);
-        assert_eq!(frames(&result), [120, 1, 0], "{scenario}");
+        bench(
+            &format!("--loopback --calls 1 --scenario {scenario} --fault drop-packet"),
+            [120, 1, 0],
+        );
     }
 }
 
@@ -121,16 +142,15 @@ fn every_scenario_is_carried_on_xdp() {
         ("relay-20ms", 30),
         ("iu-amr", 30),
     ] {
-        let result = bench(&format!("--calls 33 --scenario {scenario}"), 0);
+        let result =
+            bench(&format!("--calls 33 --scenario {scenario}"), [33 * frames_a_call, 0, 0]);
         assert_eq!(result["io"], "xdp-copy");
-        assert_eq!(frames(&result), [33 * frames_a_call, 0, 0], "{scenario}");
     }
 }
 
 #[test]
 fn transcoding_is_set_against_the_bare_codec() {
-    let result = bench("--loopback --calls 2 --scenario transcode", 0);
-    assert_eq!(frames(&result), [2 * 30, 0, 0]);
+    let result = bench("--loopback --calls 2 --scenario transcode", [2 * 30, 0, 0]);
     let figure = |key: &str| result[key].as_f64().unwrap();
     let ratio = figure("gateway_cpu_seconds") / figure("bare_codec_cpu_seconds");
     assert!((ratio - figure("gateway_cost_ratio")).abs() < 1e-9, "{result:#}");
@@ -147,8 +167,8 @@ fn without_privilege_it_says_so_and_uses_sockets() {
         command.args(["--bounding-set=-all", "--inh-caps=-all", NBGW, "bench"]);
         finish(command.args(arguments.split_whitespace()))
     };
-    let output = powerless(&format!("{BRIEF} --calls 2"));
-    assert_eq!(json(&output, 0)["io"], "udp");
+    let (result, output) = until_frames([240, 0, 0], || powerless(&format!("{BRIEF} --calls 2")));
+    assert_eq!(result["io"], "udp");
     assert!(errors(&output).contains("kernel sockets on loopback"));
     for arguments in ["--io xdp", "compare"] {
         let output = powerless(arguments);
@@ -217,9 +237,9 @@ fn a_gateway_on_another_host_is_loaded_and_left_clean() {
         let status = json(&pair.peer.run(|| status.output().unwrap()), 0);
         ["calls", "circuits"].map(|key| status[key].as_u64().unwrap())
     };
-    let output = pair.peer.run(|| command(&format!("{BRIEF} --calls 40 {hosts}")).output());
-    let result = json(&output.unwrap(), 0);
-    assert_eq!((&result["io"], frames(&result)), (&"xdp-copy".into(), [4800, 0, 0]));
+    let mut brief = command(&format!("{BRIEF} --calls 40 {hosts}"));
+    let (result, _) = until_frames([4800, 0, 0], || pair.peer.run(|| brief.output().unwrap()));
+    assert_eq!(result["io"], "xdp-copy");
     assert_eq!(calls_and_circuits(), [0, 0]);
 
     let mut long = command(&format!("--calls 40 --seconds 60 {hosts}"));

@@ -8,6 +8,7 @@ mod capture;
 mod commands;
 mod doctor;
 mod h248;
+mod layers;
 mod manual;
 mod mgcp;
 mod pages;

@@ -1,12 +1,13 @@
 //! The measurements that a comparison makes on one rig.
 
+use std::ops::ControlFlow::{Break, Continue};
 use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
 use super::results::{Capacity, Cost, Limit, Setup};
-use super::search::{Length, Reading, search, search_above};
+use super::search::{Length, Reading, search, search_above, step_down};
 use crate::host::{self, Theft};
 use crate::latency::Percentiles;
 use crate::report::number;
@@ -150,19 +151,16 @@ impl Bench {
     }
 
     /// Carries `calls`, or as many fewer as the subject can just now.
-    pub(super) fn cost_at_most(&mut self, mut calls: u32, seconds: f64) -> Result<Cost> {
-        loop {
+    pub(super) fn cost_at_most(&mut self, calls: u32, seconds: f64) -> Result<Cost> {
+        step_down(calls, |calls| {
             let mut cost = self.cost(calls, seconds, 0)?;
             // As in a search, one stall does not condemn a load.
             if self.overloaded {
                 cost = self.cost(calls, seconds, 0)?;
             }
-            if !self.overloaded || calls <= 1 {
-                return Ok(cost);
-            }
-            let step = cost.delivered_share.max(*STEP_DOWN.start()).min(*STEP_DOWN.end());
-            calls = (f64::from(calls) * step) as u32;
-        }
+            let share = cost.delivered_share.max(*STEP_DOWN.start()).min(*STEP_DOWN.end());
+            Ok(if self.overloaded && calls > 1 { Continue(share) } else { Break(cost) })
+        })
     }
 
     /// Also gives how many runs lost frames.

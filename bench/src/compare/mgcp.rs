@@ -154,7 +154,7 @@ fn render(results: &Results) -> String {
         [rate.subject.label().into(), number::count(rate.standing_calls), figure]
     };
     let header = ["Subject", "Calls standing", "Calls a second"];
-    let rates = tables::table(&title, 1, header, rates.iter().map(row).collect());
+    let rates = crate::report::table(&title, 1, header, rates.iter().map(row).collect());
     let problems: String = problems.iter().map(|problem| format!("\n- {problem}\n")).collect();
     format!("{rates}\n{}{problems}", tables::targets("Targets", targets))
 }

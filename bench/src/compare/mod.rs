@@ -16,16 +16,16 @@ use anyhow::{Result, ensure};
 
 use self::measure::Bench;
 use self::results::{Capacity, Comparison, Limit, Version};
-pub(crate) use self::tables::table;
 use self::turns::{Contender, Round};
-use crate::cli;
+use crate::arguments;
 use crate::engine::{EngineCosts, MANY};
 use crate::host::{self, Cores, Theft};
 use crate::report::{self, OutputFile, number};
 use crate::rig::{Rig, Setting};
 use crate::scenario::{self, CSD, RELAY, Scenario, TRUNK};
+use crate::site::MAX_CALLS;
 use crate::subject::Kind;
-use crate::topology::{self, MAX_CALLS, Topology};
+use crate::topology::{self, Topology};
 
 const SUBJECTS: [Kind; 5] =
     [Kind::OsmoMgw, Kind::NbgwUdp, Kind::Rtpengine, Kind::NbgwXdp, Kind::Echo];
@@ -44,17 +44,17 @@ pub(crate) struct Options {
     #[arg(long, value_name = "NAMES", value_delimiter = ',')]
     subjects: Vec<Kind>,
     /// The kinds of call [default: all]
-    #[arg(long, value_name = "NAMES", value_delimiter = ',', value_parser = cli::scenario_parser())]
+    #[arg(long, value_name = "NAMES", value_delimiter = ',', value_parser = arguments::scenario_parser())]
     scenarios: Vec<&'static Scenario>,
     /// The length of a trial
-    #[arg(long, value_name = "S", default_value = "10", value_parser = cli::parse_seconds)]
+    #[arg(long, value_name = "S", default_value = "10", value_parser = arguments::parse_seconds)]
     seconds: f64,
     /// Search no higher than this
     #[arg(long, value_name = "N", default_value_t = MAX_CALLS)]
     #[arg(value_parser = clap::value_parser!(u32).range(2..=MAX_CALLS as i64))]
     max_calls: u32,
     /// The playout delay of circuits, which must outlast this machine's stalls
-    #[arg(long, value_name = "MS", default_value = "30", value_parser = cli::jitter_parser())]
+    #[arg(long, value_name = "MS", default_value = "30", value_parser = arguments::jitter_parser())]
     jitter_ms: u32,
     /// For each measurement, how long to go on repeating runs that the hypervisor disturbs
     #[arg(long, value_name = "S", default_value = "60", value_parser = clap::value_parser!(u64).range(..=3600))]

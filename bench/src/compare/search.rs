@@ -1,6 +1,8 @@
 //! Finds the most calls that a subject carries: short probes locate the limit, and full trials
 //! confirm it.
 
+use std::ops::ControlFlow::{self, Break, Continue};
+
 use anyhow::Result;
 
 use super::results::Limit;
@@ -63,14 +65,29 @@ pub(super) fn search_above(
     search.confirm(located, known, most)
 }
 
+/// Tries ever lighter loads. A try that does not settle it gives the share of its load for the next.
+pub(super) fn step_down<T>(
+    mut calls: u32,
+    mut attempt: impl FnMut(u32) -> Result<ControlFlow<T, f64>>,
+) -> Result<T> {
+    loop {
+        match attempt(calls)? {
+            Break(outcome) => return Ok(outcome),
+            Continue(share) => calls = (f64::from(calls) * share) as u32,
+        }
+    }
+}
+
 impl<F: FnMut(u32, Length) -> Result<Reading>> Search<F> {
     /// Lowers `calls` until a trial carries them, or gives 0 once they are no more than `floor`.
-    fn confirm(mut self, mut calls: u32, floor: u32, most: u32) -> Result<(u32, Option<Limit>)> {
+    fn confirm(mut self, calls: u32, floor: u32, most: u32) -> Result<(u32, Option<Limit>)> {
         let mut retreat = FIRST_RETREAT;
-        while calls > floor && self.attempt(calls, Length::Trial)?.is_none() {
-            calls = (f64::from(calls) * (1.0 - retreat)) as u32;
+        let calls = step_down(calls, |calls| {
+            let is_settled = calls <= floor || self.attempt(calls, Length::Trial)?.is_some();
+            let share = 1.0 - retreat;
             retreat = (retreat * 1.5).min(0.5);
-        }
+            Ok(if is_settled { Break(calls) } else { Continue(share) })
+        })?;
         Ok((if calls > floor { calls } else { 0 }, self.limit.filter(|_| calls < most)))
     }
 

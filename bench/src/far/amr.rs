@@ -127,7 +127,8 @@ impl Media for RtpAmr {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::far::{NANOS_PER_SAMPLE, Packing, Schedule, Side};
+    use crate::far::{NANOS_PER_SAMPLE, Packing, Schedule};
+    use crate::site::Side;
 
     /// The good frames, missed frames and corrupt frames among those of `periods`.
     fn judge<M: Media>(media: &M, periods: &[u32], spoil: impl Fn(u32, &mut [u8])) -> [u64; 3] {

@@ -14,9 +14,9 @@ use super::media::Media;
 use super::pattern::Voice;
 use super::pseudowire::{CONTROL_WORD, PseudowireEnd, TIMESLOTS};
 use super::stream::{OLDEST, Stream};
-use super::{FarEnd, Packing, Side, Tally, Termination, up};
+use super::{FarEnd, Packing, Tally, Termination, up};
 use crate::link::{Datagram, Link};
-use crate::scenario::Site;
+use crate::site::{Side, Site};
 
 /// No call repeats an SDU within 20 s.
 const POOL: u32 = 2048;

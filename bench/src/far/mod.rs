@@ -29,24 +29,7 @@ pub(crate) use self::schedule::{Cursor, NANOS_PER_SAMPLE, Packing, Schedule};
 pub(crate) use self::sound::{AMR_MODE, SoundInAmr, SoundInPcma, Track, amr};
 pub(crate) use self::tally::Tally;
 use crate::link::{Datagram, Link};
-
-/// One of the two terminations of every call.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Side {
-    A,
-    B,
-}
-
-impl Side {
-    pub(crate) const BOTH: [Self; 2] = [Self::A, Self::B];
-
-    pub(crate) const fn other(self) -> Self {
-        match self {
-            Self::A => Self::B,
-            Self::B => Self::A,
-        }
-    }
-}
+use crate::site::Side;
 
 /// What a subject is asked to open for one side of one call.
 #[derive(Clone, Debug)]

@@ -7,7 +7,8 @@
 
 use std::sync::OnceLock;
 
-use super::{Side, up};
+use super::up;
+use crate::site::Side;
 
 /// 262 s of samples: far more than any delay.
 const LENGTH: usize = 1 << 21;

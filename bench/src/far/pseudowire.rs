@@ -8,9 +8,9 @@ use serde_json::json;
 
 use super::pattern::{Pattern, Voice};
 use super::stream::{self, Stream};
-use super::{FarEnd, Packing, Side, Tally, Termination};
+use super::{FarEnd, Packing, Tally, Termination};
 use crate::link::{Datagram, Link};
-use crate::scenario::Site;
+use crate::site::{Side, Site};
 
 pub(super) const TIMESLOTS: usize = 31;
 pub(super) const CONTROL_WORD: usize = 4;

@@ -9,10 +9,9 @@ use anyhow::Result;
 use super::media::Media;
 use super::pattern::Voice;
 use super::stream::Stream;
-use super::{FarEnd, NANOS_PER_SAMPLE, Packing, SdpMedia, Side, Tally, Termination, rtcp, up};
+use super::{FarEnd, NANOS_PER_SAMPLE, Packing, SdpMedia, Tally, Termination, rtcp, up};
 use crate::link::{Datagram, Link, MAX_PAYLOAD};
-use crate::scenario::Site;
-use crate::topology::{CALLS_PER_ADDRESS, FIRST_RTP_PORT, MUX_PORT};
+use crate::site::{CALLS_PER_ADDRESS, FIRST_RTP_PORT, MUX_PORT, Side, Site};
 
 const RTP_HEADER: usize = 12;
 const MUX_HEADER: usize = 5;

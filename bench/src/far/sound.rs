@@ -206,7 +206,7 @@ impl Media for SoundInAmr {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::far::Side;
+    use crate::site::Side;
 
     #[test]
     fn a_frame_resembles_its_own_source_and_concealment_resembles_none() {

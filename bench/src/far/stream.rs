@@ -199,7 +199,8 @@ pub(super) fn is_fill(octets: &[u8]) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::far::{NANOS_PER_SAMPLE, Packing, Schedule, Side};
+    use crate::far::{NANOS_PER_SAMPLE, Packing, Schedule};
+    use crate::site::Side;
 
     const START: u32 = 8000;
 

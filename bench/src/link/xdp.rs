@@ -10,7 +10,7 @@ use nbgw_wire::ids::{Dscp, Port};
 use nbgw_wire::udp;
 
 use super::Datagram;
-use crate::topology::{Lane, MUX_PORT};
+use crate::site::{Lane, MUX_PORT};
 
 const DISCARD_PORT: u16 = 9;
 const ARP_PATIENCE: Duration = Duration::from_secs(10);

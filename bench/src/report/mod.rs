@@ -6,6 +6,7 @@ pub(crate) mod number;
 mod percentile_plot;
 mod status_line;
 mod summary;
+mod table;
 pub(crate) mod terminal;
 
 use std::fs::OpenOptions;
@@ -17,6 +18,7 @@ use anyhow::{Context, Result};
 pub use self::hgrm::write_hgrm;
 pub(crate) use self::status_line::StatusLine;
 pub(crate) use self::summary::{CodecCost, Summary};
+pub(crate) use self::table::table;
 
 /// A file that is known to be writable before the run that fills it.
 pub(crate) struct OutputFile<'a>(&'a Path);

@@ -2,8 +2,9 @@
 
 use serde_json::json;
 
-use super::{Scenario, Site, TRUNK};
+use super::{Scenario, TRUNK};
 use crate::far::{AtrauEnd, FarEnd, Framing, IuData, RtpEnd};
+use crate::site::Site;
 
 pub(crate) const CSD: Scenario = Scenario {
     name: "csd",

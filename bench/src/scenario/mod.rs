@@ -15,9 +15,9 @@ pub(crate) use self::iu_amr::IU_AMR;
 pub(crate) use self::relay::RELAY;
 pub(crate) use self::transcode::bare_codec_cost;
 pub(crate) use self::trunk::TRUNK;
-use crate::far::{FarEnd, Side};
+use crate::far::FarEnd;
+use crate::site::Site;
 use crate::subject::Kind;
-use crate::topology::Lane;
 
 pub(crate) const ALL: &[&Scenario] = &[
     &TRUNK,
@@ -45,15 +45,6 @@ pub(crate) struct Scenario {
     pub sockets_per_call: f64,
     /// A load that any subject carries, for the search to start from.
     pub light_load: u32,
-}
-
-/// Where a far end stands.
-#[derive(Clone, Debug)]
-pub(crate) struct Site {
-    pub side: Side,
-    pub lanes: Vec<Lane>,
-    /// The playout delay to ask of the gateway.
-    pub jitter_ms: u32,
 }
 
 pub(crate) fn named(name: &str) -> Option<&'static Scenario> {

@@ -1,7 +1,8 @@
 //! A transit gateway: 64 kbit/s between two multiplexed Nb bearers.
 
-use super::{Scenario, Site};
+use super::Scenario;
 use crate::far::{FarEnd, Framing, NbClearmode, RtpEnd};
+use crate::site::Site;
 
 pub(super) const NB_TO_NB: Scenario = Scenario {
     name: "nb-nb",

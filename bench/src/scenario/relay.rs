@@ -1,7 +1,8 @@
 //! Plain G.711 RTP on both sides, which every subject can carry.
 
-use super::{Scenario, Site};
+use super::Scenario;
 use crate::far::{FarEnd, Framing, Pcma, RtpEnd};
+use crate::site::Site;
 use crate::subject::Kind;
 
 pub(crate) const RELAY: Scenario = Scenario {

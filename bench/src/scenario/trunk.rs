@@ -1,7 +1,8 @@
 //! The gateway's main job: 64 kbit/s between multiplexed Nb and a TDM timeslot.
 
-use super::{Scenario, Site};
+use super::Scenario;
 use crate::far::{FarEnd, Framing, NbClearmode, PseudowireEnd, RtpEnd};
+use crate::site::Site;
 
 pub(crate) const TRUNK: Scenario = Scenario {
     name: "trunk",

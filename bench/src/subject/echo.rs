@@ -8,8 +8,8 @@ use nbgw_io::Waiting;
 
 use super::process::Process;
 use super::{Addresses, Call, Launch, Subject, sdp};
-use crate::far::Side;
 use crate::link::Xdp;
+use crate::site::Side;
 
 const READY: &str = "echoing";
 

@@ -1,11 +1,11 @@
 //! What is put under load: nbgw, its peers, and an echo that shows the cost of packet I/O alone.
 
 mod echo;
-mod http;
 mod mgcp;
 mod nbgw;
 mod nbgw_mgcp;
 mod osmo_mgw;
+mod pipeline;
 mod process;
 mod rtpengine;
 mod sdp;

@@ -10,22 +10,22 @@ use anyhow::{Context, Result};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::http::{Client, Request};
+use super::pipeline::{Pipeline, Request};
 use super::process::{CONFIGURATION, Process};
 use super::{Addresses, Call, Inside, Launch, Subject};
-use crate::far::Side;
 use crate::host::Cores;
 use crate::latency;
-use crate::topology::{CALLS_PER_ADDRESS, FIRST_RTP_PORT, MUX_PORT, Topology};
+use crate::site::{CALLS_PER_ADDRESS, FIRST_RTP_PORT, MUX_PORT, Side};
+use crate::topology::Topology;
 
-pub(super) const READY: &str = "its API is at ";
+const READY: &str = "its API is at ";
 const MAX_TRANSCODED_CALLS: u32 = 16_384;
 
 pub(crate) struct Nbgw {
     /// `None` for a gateway on another host.
     process: Option<Process>,
     configuration: String,
-    api: Client,
+    api: Pipeline,
     networks: HashMap<String, IpAddr>,
     call_ids: Vec<u64>,
     /// Each with the number of its first call.
@@ -109,7 +109,7 @@ impl Nbgw {
 
     pub(crate) fn reconnect(&mut self, topology: &Topology) -> Result<()> {
         let address = api_address(self.own_process()?)?;
-        self.api = topology.at_subject(|| Client::connect(&address, None))?;
+        self.api = topology.at_subject(|| Pipeline::connect(&address, None))?;
         Ok(())
     }
 
@@ -132,7 +132,7 @@ impl Nbgw {
 
     /// Takes a gateway that is already running. Dropping it releases the calls that were added.
     pub(crate) fn connect(address: &str, token: Option<&str>) -> Result<Self> {
-        let mut api = Client::connect(address, token)?;
+        let mut api = Pipeline::connect(address, token)?;
         let status: Status = api.get("/v1/status")?;
         let networks = status.networks.into_iter().map(|net| (net.name, net.address)).collect();
         Ok(Self {
@@ -268,13 +268,13 @@ impl Drop for Nbgw {
     }
 }
 
-fn spawn(configuration: &str, cores: Cores) -> Result<Process> {
+pub(super) fn spawn(configuration: &str, cores: Cores) -> Result<Process> {
     let mut command = Command::new(std::env::current_exe()?);
     command.args(["run", "--config", CONFIGURATION]);
     Process::spawn("the gateway", &mut command, configuration, cores)
 }
 
-fn api_address(process: &mut Process) -> Result<String> {
+pub(super) fn api_address(process: &mut Process) -> Result<String> {
     process.wait_for(|output| Some(output.split_once(READY)?.1.split_once('\n')?.0.trim().into()))
 }
 

@@ -1,12 +1,10 @@
 //! nbgw, driven by MGCP exactly as osmo-mgw is.
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::process::Command;
 
 use anyhow::Result;
 
 use super::mgcp::{CallAgent, Driven, PORT};
-use super::process::{CONFIGURATION, Process};
 use super::{Launch, nbgw};
 
 pub(super) fn start(launch: &Launch<'_>, xdp: bool) -> Result<Driven> {
@@ -16,9 +14,7 @@ pub(super) fn start(launch: &Launch<'_>, xdp: bool) -> Result<Driven> {
         "{}\n[mgcp]\nlisten = '{listen}'\nkeepalive = false\nmax_requests_per_second = 10_000_000\n",
         nbgw::configuration(launch, xdp)?
     );
-    let mut command = Command::new(std::env::current_exe()?);
-    command.args(["run", "--config", CONFIGURATION]);
-    let mut process = Process::spawn("the gateway", &mut command, &configuration, launch.cores)?;
-    process.wait_for(|output| output.contains(nbgw::READY).then_some(()))?;
+    let mut process = nbgw::spawn(&configuration, launch.cores)?;
+    nbgw::api_address(&mut process)?;
     Ok(Driven { process, agent: CallAgent::connect(listen)? })
 }

@@ -8,7 +8,7 @@ use anyhow::Result;
 use super::Launch;
 use super::mgcp::{CallAgent, Driven, PORT};
 use super::process::{CONFIGURATION, Process};
-use crate::far::Side;
+use crate::site::Side;
 
 pub(super) fn start(launch: &Launch<'_>) -> Result<Driven> {
     let address = launch.topology.lanes(Side::A)[0].subject;

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::process::Process;
 use super::{Addresses, Call, Launch, Subject, sdp};
-use crate::far::Side;
+use crate::site::Side;
 
 /// On the loopback of the subject's own namespace.
 const CONTROL: &str = "127.0.0.1:2223";

@@ -17,7 +17,7 @@ use crate::scenario::Scenario;
 use crate::subject::{Kind, Nbgw};
 use crate::topology::{self, Topology};
 use crate::trial::Plan;
-use crate::{cli, report};
+use crate::{arguments, report};
 
 #[derive(Debug, clap::Args)]
 struct Common {
@@ -25,7 +25,7 @@ struct Common {
     #[arg(long)]
     loopback: bool,
     /// The playout delay of circuits, which must outlast this machine's stalls
-    #[arg(long, value_name = "MS", default_value = "60", value_parser = cli::jitter_parser())]
+    #[arg(long, value_name = "MS", default_value = "60", value_parser = arguments::jitter_parser())]
     jitter_ms: u32,
     /// The generator's core and the gateway's [default: the first and the last]
     #[arg(long, value_name = "A,B", value_delimiter = ',')]

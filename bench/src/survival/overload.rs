@@ -12,7 +12,7 @@ use crate::report::number;
 use crate::rig::Rig;
 use crate::scenario::RELAY;
 use crate::subject::Nbgw;
-use crate::{cli, host};
+use crate::{arguments, host};
 
 const FIRST_CALLS: u32 = 100;
 const MOST_CALLS: u32 = 2500;
@@ -27,7 +27,7 @@ const LIGHT_LOAD: f64 = 0.2;
 #[derive(Debug, clap::Args)]
 pub(crate) struct Options {
     /// How long the overload lasts
-    #[arg(long, value_name = "S", default_value = "5", value_parser = cli::parse_seconds)]
+    #[arg(long, value_name = "S", default_value = "5", value_parser = arguments::parse_seconds)]
     seconds: f64,
     /// Threads that spin on the gateway's core, so that one generator can outrun it
     #[arg(long, value_name = "N", default_value = "6", value_parser = clap::value_parser!(u8).range(0..=16))]

@@ -11,7 +11,7 @@ use crate::generator::Traffic;
 use crate::report::number;
 use crate::rig::Rig;
 use crate::scenario::TRUNK;
-use crate::topology::MAX_CALLS;
+use crate::site::MAX_CALLS;
 
 const CALLS_ON_XDP: u32 = 10_000;
 const CALLS_ON_SOCKETS: u32 = 200;

@@ -7,11 +7,11 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::{Common, is_flat, mebibytes, nbgw, verifying};
-use crate::cli;
+use crate::arguments;
 use crate::report::number;
 use crate::rig::Rig;
 use crate::scenario::Scenario;
-use crate::topology::MAX_CALLS;
+use crate::site::MAX_CALLS;
 
 const MULTIPLEXED_CALLS_ON_XDP: u32 = 2000;
 const OTHER_CALLS: u32 = 50;
@@ -26,10 +26,10 @@ pub(crate) struct Options {
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=MAX_CALLS as i64))]
     calls: Option<u32>,
     /// How long to go on
-    #[arg(long, value_name = "S", default_value = "60", value_parser = cli::parse_seconds)]
+    #[arg(long, value_name = "S", default_value = "60", value_parser = arguments::parse_seconds)]
     seconds: f64,
     /// The kind of call
-    #[arg(long, value_name = "NAME", default_value = "trunk", value_parser = cli::scenario_parser())]
+    #[arg(long, value_name = "NAME", default_value = "trunk", value_parser = arguments::scenario_parser())]
     scenario: &'static Scenario,
     #[command(flatten)]
     common: Common,

@@ -1,32 +1,17 @@
 //! Where the generator and the subject run, and what addresses they have.
 
 mod namespace;
-mod netlink;
+mod veth;
 
 use std::net::Ipv4Addr;
 
 use anyhow::{Result, ensure};
 
 use self::namespace::Namespace;
-use crate::far::Side;
 use crate::link::{Backend, Link, Sockets, Xdp};
-
-/// A Mux ID has 15 bits, and the lowest ports are privileged.
-pub(crate) const CALLS_PER_ADDRESS: u32 = 32_000;
-pub(crate) const MAX_CALLS: u32 = 4 * CALLS_PER_ADDRESS;
-pub(crate) const MUX_PORT: u16 = 1024;
-pub(crate) const FIRST_RTP_PORT: u16 = 1026;
+use crate::site::{CALLS_PER_ADDRESS, Lane, Side};
 
 const VETH: &str = "bench0";
-
-/// A pair of addresses that carries one side of up to [`CALLS_PER_ADDRESS`] calls.
-#[derive(Clone, Debug)]
-pub(crate) struct Lane {
-    pub far: Ipv4Addr,
-    pub subject: Ipv4Addr,
-    /// The gateway's name for its address.
-    pub network: String,
-}
 
 enum Place {
     Veth { far: Namespace, subject: Namespace },
@@ -45,7 +30,7 @@ impl Topology {
     pub(crate) fn veth(calls: u32) -> Result<Self> {
         let lanes = own_lanes([198, 18, 0], calls);
         let (far, subject) = (Namespace::new()?, Namespace::new()?);
-        far.run(|| netlink::add_veth(VETH, subject.descriptor()))?;
+        far.run(|| veth::add(VETH, subject.descriptor()))?;
         far.run(|| configure(lanes.iter().map(|lane| lane.far)))?;
         subject.run(|| configure(lanes.iter().map(|lane| lane.subject)))?;
         Ok(Self { place: Place::Veth { far, subject }, lanes })
@@ -141,7 +126,7 @@ fn own_lanes([a, b, c]: [u8; 3], calls: u32) -> Vec<Lane> {
 }
 
 fn configure(mut addresses: impl Iterator<Item = Ipv4Addr>) -> Result<()> {
-    addresses.try_for_each(|address| netlink::add_address(VETH, address, 24))?;
-    netlink::set_up("lo")?;
-    netlink::set_up(VETH)
+    addresses.try_for_each(|address| veth::add_address(VETH, address, 24))?;
+    veth::set_up("lo")?;
+    veth::set_up(VETH)
 }

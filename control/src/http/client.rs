@@ -62,14 +62,29 @@ impl Client {
         path: &str,
         body: &str,
     ) -> anyhow::Result<(u16, String)> {
-        let request = format!(
-            "{method} {path} HTTP/1.1\r\nHost: nbgw\r\n{}Content-Length: {}\r\n\r\n{body}",
-            self.authorization,
-            body.len()
-        );
-        let reply = self.stream.get_mut().write_all(request.as_bytes());
-        let reply = reply.and_then(|()| self.read_reply());
-        reply.with_context(|| self.not_a_gateway())
+        self.send([(method, path, body.into())])?;
+        self.receive()
+    }
+
+    /// Sends each method, path and body, and does not wait for the replies.
+    pub fn send<'a>(
+        &mut self,
+        requests: impl IntoIterator<Item = (&'a str, &'a str, String)>,
+    ) -> anyhow::Result<()> {
+        let write = |(method, path, body): (&str, &str, String)| {
+            format!(
+                "{method} {path} HTTP/1.1\r\nHost: nbgw\r\n{}Content-Length: {}\r\n\r\n{body}",
+                self.authorization,
+                body.len()
+            )
+        };
+        let text: String = requests.into_iter().map(write).collect();
+        self.stream.get_mut().write_all(text.as_bytes()).with_context(|| self.not_a_gateway())
+    }
+
+    /// The status and body of the next reply.
+    pub fn receive(&mut self) -> anyhow::Result<(u16, String)> {
+        self.read_reply().with_context(|| self.not_a_gateway())
     }
 
     /// Gives the JSON at `path`, or the gateway's own words for why not.
@@ -82,7 +97,7 @@ impl Client {
         Err(self.refusal(status, &body))
     }
 
-    fn refusal(&self, status: u16, body: &str) -> anyhow::Error {
+    pub fn refusal(&self, status: u16, body: &str) -> anyhow::Error {
         match serde_json::from_str(body) {
             Ok(Problem { error, .. }) => anyhow!("{}; {}", error.cause, error.remedy),
             Err(_) => anyhow!("{} answered {status}; check that it is a gateway", self.address),
