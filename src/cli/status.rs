@@ -36,6 +36,14 @@ pub(crate) fn show_status(
         "bearers: {} ({} initialised, {} multiplexing, {} compressing)",
         bearers.total, bearers.initialised, bearers.multiplexing, bearers.compressing
     )?;
+    let [fast, general] = ["fast_path_frames", "general_path_frames"]
+        .map(|name| status.totals.get(name).copied().unwrap_or(0));
+    writeln!(
+        out,
+        "frames: {} ({}% on the fast path)",
+        fast + general,
+        100 * fast / (fast + general).max(1)
+    )?;
     writeln!(out, "{}", transcoding(&status))?;
     for table in [networks, workers, latency, drops] {
         writeln!(out)?;

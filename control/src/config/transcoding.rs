@@ -42,7 +42,7 @@ impl TranscodingTable {
         let settings = Transcoding {
             layout: TranscodingLayout {
                 threads: threads as u8,
-                max_transcoders: within("max_calls", max_calls, 0..=MAX_CALLS)? as u16,
+                ports: 2 * within("max_calls", max_calls, 0..=MAX_CALLS)? as u32,
             },
             jitter: Nanos::from_millis(within(
                 "jitter_ms",

@@ -37,6 +37,11 @@ pub(crate) const TOTALS: &[Total] = &[
     of_workers!(mux_pdus_sent, "PDUs sent in multiplexes."),
     of_workers!(mux_octets_saved, "Header octets that multiplexing did not have to send."),
     of_workers!(keepalives, "Media keepalives received."),
+    of_workers!(fast_path_frames, "Packets and timeslot blocks that the fast path has taken in."),
+    of_workers!(
+        general_path_frames,
+        "Packets and timeslot blocks that the general path has taken in."
+    ),
     of_workers!(slips, "Slips of all jitter buffers."),
     of_workers!(frames_encoded, "Frames that an AMR or AMR-WB encoder has made."),
     of_workers!(frames_decoded, "Frames that an AMR or AMR-WB decoder has played."),
@@ -44,7 +49,7 @@ pub(crate) const TOTALS: &[Total] = &[
     Total {
         name: "transcoding_refusals",
         help: "Requests refused at the limit of transcoded calls.",
-        read: |g| g.transcoders.refused(),
+        read: |g| g.processors.refused(),
     },
     Total {
         name: "rtcp_received",

@@ -28,7 +28,7 @@ pub struct CodecThreadView {
 
 impl TranscodingView {
     pub(super) fn new(gateway: &Gateway<Live>) -> Self {
-        let transcoders = &gateway.transcoders;
+        let transcoders = &gateway.processors;
         let missing = |(name, band): (&str, Band)| {
             let packages = transcoders.missing(band)?.packages;
             Some((name.to_owned(), packages.into_iter().map(str::to_owned).collect()))

@@ -3,20 +3,16 @@
 use std::mem;
 use std::sync::mpsc::Sender;
 
-use nbgw_codec::{Libraries, MissingLibrary};
-
-use crate::bearer::Parts;
-use crate::circuit::Circuit;
-use crate::context::Context;
-use crate::route::Route;
-use crate::snapshot::{BearerSnapshot, Snapshot, UpTable};
-use crate::switch::Switch;
-use crate::timers::Timer;
-use crate::transcoder::Path;
-use crate::{
-    BearerId, BearerSpec, ChannelId, CircuitId, CircuitSpec, Codec, Directory, Multiplexing,
-    TerminationId, TranscoderId, TranscoderSpec, WorkerId,
+use crate::base::{
+    BearerId, BearerSnapshot, BearerSpec, ChannelId, CircuitId, CircuitSpec, Codec, Multiplexing,
+    PortId, Route, Snapshot, TerminationId, Timer, UpTable, WorkerId,
 };
+use crate::context::Context;
+use crate::processor::{Connected, Connection, Processor};
+use crate::rtp::Parts;
+use crate::shared::Directory;
+use crate::switch::Switch;
+use crate::tdm::Circuit;
 
 /// One order for one worker, made by [`Directory`] on the control thread. It carries whatever
 /// memory the order needs, and after use whatever the order freed, so the driver must give it
@@ -45,11 +41,9 @@ enum Order {
     CloseChannel(ChannelId, Box<[TerminationId]>),
     Connect(TerminationId, Route, Box<[TerminationId]>),
     Introduce(BearerId, Box<[TerminationId]>),
-    /// For a codec thread. With no paths, this closes.
-    SetTranscoder(TranscoderId, Paths),
+    /// For a codec thread. With nothing to open, this closes.
+    SetProcessor(PortId, Option<Connected>),
 }
-
-type Paths = [Option<Box<Path>>; 2];
 
 impl Command {
     /// An order for what no worker has does nothing, wherever it goes.
@@ -61,9 +55,9 @@ impl Command {
         self.worker
     }
 
-    pub(crate) fn transcoder(&mut self) -> Option<(TranscoderId, &mut Paths)> {
-        let Order::SetTranscoder(id, paths) = &mut self.order else { return None };
-        Some((*id, paths))
+    pub(crate) fn take_processor(&mut self) -> Option<(PortId, Option<Connected>)> {
+        let Order::SetProcessor(first, connected) = &mut self.order else { return None };
+        Some((*first, connected.take()))
     }
 
     pub(crate) fn carry_out(&mut self, switch: &mut Switch, cx: &mut Context<'_>) {
@@ -85,7 +79,7 @@ impl Command {
                 switch.bearers[id.index()].meet(partners, cx);
                 switch.announce(*id, cx);
             }
-            Order::SetTranscoder(..) => {}
+            Order::SetProcessor(..) => {}
             Order::SetMultiplexing(id, multiplexing) => {
                 switch.bearers[id.index()].set_multiplexing(*multiplexing, cx)
             }
@@ -131,7 +125,7 @@ impl Directory {
 
     pub fn open_bearer(&self, id: BearerId, worker: WorkerId, spec: &BearerSpec) -> Command {
         self.assign_bearer(id, Some(worker));
-        Command::new(Some(worker), Order::SetBearer(id, Some(Parts::new(spec))))
+        Command::new(Some(worker), Order::SetBearer(id, Some(Parts::new(spec, None))))
     }
 
     /// Opens a bearer whose Initialisation was completed by the process before this one.
@@ -143,7 +137,7 @@ impl Directory {
         table: &UpTable,
     ) -> Command {
         self.assign_bearer(id, Some(worker));
-        Command::new(Some(worker), Order::SetBearer(id, Some(Parts::resumed(spec, table))))
+        Command::new(Some(worker), Order::SetBearer(id, Some(Parts::new(spec, Some(table)))))
     }
 
     /// Asks about bearers of `worker`. The answers come through `to` when the command is dropped.
@@ -158,7 +152,7 @@ impl Directory {
 
     /// A new remote stops multiplexing; see also [`BearerSpec::keeps_table_of`].
     pub fn modify_bearer(&self, id: BearerId, spec: &BearerSpec) -> Command {
-        self.order(TerminationId::Bearer(id), Order::ModifyBearer(id, Parts::new(spec)))
+        self.order(TerminationId::Bearer(id), Order::ModifyBearer(id, Parts::new(spec, None)))
     }
 
     pub fn set_multiplexing(&self, id: BearerId, multiplexing: Option<Multiplexing>) -> Command {
@@ -204,23 +198,24 @@ impl Directory {
         self.order(TerminationId::Bearer(id), Order::Introduce(id, partners.into()))
     }
 
-    /// Opens a transcoder on a codec thread, or changes one there. Submit this before its legs are
-    /// connected or introduced to its [ports](Self::transcoder).
-    pub fn set_transcoder(
+    /// Opens a processor on a codec thread, or replaces the one that has the same first port.
+    /// Submit this before its legs are connected or introduced to their [ports](Self::port).
+    pub fn set_processor(
         &self,
-        id: TranscoderId,
         thread: WorkerId,
-        spec: &TranscoderSpec,
-        libraries: &Libraries,
-    ) -> Result<Command, MissingLibrary> {
-        let paths = spec.paths(id, libraries)?;
-        self.ports_of(id).into_iter().for_each(|port| self.assign_bearer(port, Some(thread)));
-        Ok(Command::new(Some(thread), Order::SetTranscoder(id, paths)))
+        connections: &[Connection],
+        processor: Box<dyn Processor>,
+    ) -> Command {
+        connections.iter().for_each(|each| self.assign_bearer(self.port(each.port), Some(thread)));
+        let connected = Connected { processor, connections: connections.into() };
+        Command::new(Some(thread), Order::SetProcessor(connections[0].port, Some(connected)))
     }
 
-    pub fn close_transcoder(&self, id: TranscoderId) -> Command {
-        let command = self.order(self.transcoder(id)[0], Order::SetTranscoder(id, [None, None]));
-        self.ports_of(id).into_iter().for_each(|port| self.assign_bearer(port, None));
+    pub fn close_processor(&self, connections: &[Connection]) -> Command {
+        let first = connections[0].port;
+        let command =
+            self.order(TerminationId::Bearer(self.port(first)), Order::SetProcessor(first, None));
+        connections.iter().for_each(|each| self.assign_bearer(self.port(each.port), None));
         command
     }
 

@@ -1,8 +1,8 @@
 //! What every stage of the engine has at hand during one call into it.
 
-use crate::multiplexer::Multiplexer;
-use crate::timers::{Timer, Timers};
-use crate::{Counters, Directory, DropReason, Nanos, Outbound, Output};
+use crate::base::{DropReason, GroupId, Nanos, Outbound, Output, Timer, Timers};
+use crate::mux::Multiplexer;
+use crate::shared::{Counters, Directory};
 
 pub(crate) struct Context<'a> {
     pub now: Nanos,
@@ -22,9 +22,7 @@ impl Context<'_> {
     /// Counts a drop, if `outcome` is one.
     #[inline(always)]
     pub(crate) fn count(&self, outcome: Result<(), DropReason>) {
-        if let Err(reason) = outcome {
-            self.counters.drops(reason).add(1);
-        }
+        self.counters.count(outcome);
     }
 
     pub(crate) fn set_timer(&mut self, timer: Timer, due: Nanos) {
@@ -36,5 +34,43 @@ impl Context<'_> {
     pub(crate) fn send_packet(&mut self, envelope: Outbound<'_>, length: usize) {
         self.counters.packets_sent.add(1);
         self.out.send(&Outbound { payload: &self.packet[..length], ..envelope });
+    }
+
+    /// Adds entries of `length` octets to a multiplex: `write` gets the room for one or more, and
+    /// says how many it has filled. Alone each would have been an RTP packet of `plain_octets`.
+    #[inline(always)]
+    pub(crate) fn multiplex(
+        &mut self,
+        id: GroupId,
+        length: usize,
+        plain_octets: usize,
+        write: impl FnOnce(&mut [u8]) -> usize,
+    ) {
+        let (mut group, mut room) = self.multiplexer.room(id);
+        while room.len() < length {
+            self.open_multiplex(id);
+            (group, room) = self.multiplexer.room(id);
+        }
+        let entries = write(room);
+        group.add(entries, length, plain_octets);
+        // With no room for another of its kind, waiting would gain nothing.
+        if room.len() < (entries + 1) * length {
+            self.flush_multiplex(id);
+        }
+    }
+
+    #[cold]
+    fn open_multiplex(&mut self, id: GroupId) {
+        self.multiplexer.flush(id, self.now, self.counters, self.out);
+        self.multiplexer.open(id, self.now);
+        // Rounded down to the wheel's slots, since the hold is a limit.
+        let due = (self.now + self.directory.layout().mux_hold).samples();
+        self.set_timer(Timer::MuxHold(id), Nanos(due * Nanos::SAMPLE.0));
+    }
+
+    #[inline(never)]
+    pub(crate) fn flush_multiplex(&mut self, id: GroupId) {
+        self.multiplexer.flush(id, self.now, self.counters, self.out);
+        self.timers.cancel(Timer::MuxHold(id));
     }
 }

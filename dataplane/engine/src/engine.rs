@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use crate::circuit::NEIGHBOURS;
+use crate::base::{Inbound, MAX_DATAGRAM, Nanos, Output, Timer, Timers, WorkerId};
+use crate::command::Command;
 use crate::context::Context;
-use crate::demultiplexer::Arrival;
-use crate::multiplexer::Multiplexer;
-use crate::switch::Switch;
-use crate::timers::{Timer, Timers};
+use crate::mux::Multiplexer;
+use crate::shared::Directory;
+use crate::switch::{Arrival, Switch};
+use crate::tdm::NEIGHBOURS;
 use crate::transfer::Record;
-use crate::{Command, Directory, Inbound, MAX_DATAGRAM, Nanos, Output, WorkerId};
 
 /// Timers fired in one call: about as many packets as a driver takes in at a time.
 const TIMER_BATCH: usize = 64;
@@ -73,12 +73,7 @@ impl Engine {
                 Some(Timer::Procedure(id)) => {
                     switch.bearers[id.index()].handle_procedure_timeout(cx)
                 }
-                Some(Timer::Repacketiser(id)) if switch.bearers[id.index()].is_adapted() => {
-                    switch.tick_adaptor(id, cx)
-                }
-                Some(Timer::Repacketiser(id)) => {
-                    switch.bearers[id.index()].handle_repacketiser_timeout(cx)
-                }
+                Some(Timer::Payload(id)) => switch.tick_payload(id, cx),
                 None => break,
             }
         }

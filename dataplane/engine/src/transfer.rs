@@ -5,9 +5,9 @@ use nbgw_wire::ids::Port;
 use nbgw_wire::mux::Entry;
 use nbgw_wire::up::Fqc;
 
-use crate::frame::{Content, Frame, SourceId};
-use crate::peer::{Ip, Peer};
-use crate::{Inbound, NetworkId, Output, TerminationId, WorkerId};
+use crate::base::{
+    Content, Frame, Inbound, Ip, NetworkId, Output, Peer, SourceId, TerminationId, WorkerId,
+};
 
 const DATAGRAM: u8 = 0;
 const FRAME: u8 = 1;
@@ -25,37 +25,22 @@ impl<'a> Record<'a> {
         if take(&mut rest)? == [DATAGRAM] {
             let network = NetworkId(u8::from_ne_bytes(take(&mut rest)?));
             let local_port = Port(u16::from_ne_bytes(take(&mut rest)?));
-            let remote = Peer {
-                ip: Ip(u128::from_ne_bytes(take(&mut rest)?)),
-                port: Port(u16::from_ne_bytes(take(&mut rest)?)),
-            }
-            .address();
+            let ip = Ip(u128::from_ne_bytes(take(&mut rest)?));
+            let remote = Peer { ip, port: Port(u16::from_ne_bytes(take(&mut rest)?)) }.address();
             return Some(Self::Datagram(Inbound { network, local_port, remote, payload: rest }));
         }
         let sink = TerminationId::unpack(u32::from_ne_bytes(take(&mut rest)?));
         let content = Content::unpack(take(&mut rest)?)?;
         let source = SourceId(u32::from_ne_bytes(take(&mut rest)?));
-        let (sequence, time) =
-            (u16::from_ne_bytes(take(&mut rest)?), u32::from_ne_bytes(take(&mut rest)?));
+        let sequence = u16::from_ne_bytes(take(&mut rest)?);
+        let mut frame =
+            Frame::new(content, source, sequence, u32::from_ne_bytes(take(&mut rest)?), &[]);
         let [marker, quality] = take(&mut rest)?;
-        let payload_crc = Some(u16::from_ne_bytes(take(&mut rest)?)).filter(|crc| *crc != NO_CRC);
+        (frame.marker, frame.quality) = (marker != 0, Fqc::from_bits(quality));
+        frame.payload_crc = Some(u16::from_ne_bytes(take(&mut rest)?)).filter(|crc| *crc != NO_CRC);
         let extension_octets = u16::from_ne_bytes(take(&mut rest)?);
-        let (extension, payload) = rest.split_at_checked(extension_octets.into())?;
-        let (marker, quality) = (marker != 0, Fqc::from_bits(quality));
-        Some(Self::Frame(
-            sink,
-            Frame {
-                content,
-                source,
-                sequence,
-                time,
-                marker,
-                quality,
-                payload_crc,
-                extension,
-                payload,
-            },
-        ))
+        (frame.extension, frame.payload) = rest.split_at_checked(extension_octets.into())?;
+        Some(Self::Frame(sink, frame))
     }
 }
 
@@ -82,16 +67,6 @@ impl Courier {
         }
     }
 
-    pub(crate) fn send_datagram(
-        &mut self,
-        to: WorkerId,
-        datagram: &Inbound<'_>,
-        out: &mut dyn Output,
-    ) {
-        self.describe(datagram);
-        out.transfer(to, &self.header, datagram.payload);
-    }
-
     /// Sets an entry aside, so that each worker gets its share of a multiplex in one record.
     pub(crate) fn keep_entry(&mut self, to: WorkerId, entry: Entry<'_>) {
         let entries = &mut self.entries[usize::from(to.0)];
@@ -114,16 +89,6 @@ impl Courier {
         }
     }
 
-    pub(crate) fn send_frame(
-        &mut self,
-        to: WorkerId,
-        sink: TerminationId,
-        frame: &Frame<'_>,
-        out: &mut dyn Output,
-    ) {
-        out.transfer(to, self.describe_frame(sink, frame), frame.payload);
-    }
-
     /// The header of the record whose body is the frame's payload.
     #[inline]
     pub(crate) fn describe_frame(&mut self, sink: TerminationId, frame: &Frame<'_>) -> &[u8] {
@@ -138,23 +103,24 @@ impl Courier {
             &frame.payload_crc.unwrap_or(NO_CRC).to_ne_bytes(),
             &(frame.extension.len() as u16).to_ne_bytes(),
             frame.extension,
-        ]);
-        &self.header
+        ])
     }
 
-    fn describe(&mut self, datagram: &Inbound<'_>) {
+    /// The header of the record whose body is the datagram's payload.
+    pub(crate) fn describe(&mut self, datagram: &Inbound<'_>) -> &[u8] {
         let Peer { ip, port } = datagram.remote.into();
         self.write_header(&[
             &[DATAGRAM, datagram.network.0],
             &datagram.local_port.0.to_ne_bytes(),
             &ip.0.to_ne_bytes(),
             &port.0.to_ne_bytes(),
-        ]);
+        ])
     }
 
     #[inline(always)]
-    fn write_header(&mut self, fields: &[&[u8]]) {
+    fn write_header(&mut self, fields: &[&[u8]]) -> &[u8] {
         self.header.clear();
         fields.iter().for_each(|field| self.header.extend_from_slice(field));
+        &self.header
     }
 }

@@ -6,8 +6,8 @@ use nbgw_engine::{Nanos, TerminationId};
 
 use super::history::History;
 use super::kinds::Transport;
+use super::processors::Processor;
 use super::topology::Topology;
-use super::transcoding::Transcoder;
 use super::{CallData, DataRequest, Link, TerminationRequest, TerminationType};
 
 /// Calls are numbered from 1, and a number comes again only after all 32 bits are used up.
@@ -25,7 +25,7 @@ pub struct Call {
     pub(super) name: Option<Box<str>>,
     pub(super) terminations: Vec<Termination>,
     pub(super) topology: Topology,
-    pub(super) transcoders: Vec<Transcoder>,
+    pub(super) processors: Vec<Processor>,
     /// When the media timeout is next looked at.
     pub(super) expires: Nanos,
     pub(super) history: History,

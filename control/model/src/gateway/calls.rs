@@ -88,7 +88,7 @@ impl<B: Backend> Gateway<B> {
         self.unwatch(id, &call);
         self.declared.calls.remove(&id);
         self.note_call(id);
-        call.transcoders.into_iter().for_each(|transcoder| self.close_transcoder(transcoder));
+        call.processors.into_iter().for_each(|processor| self.close_processor(processor));
         Ok(call.terminations.into_iter().map(|termination| self.close(termination)).collect())
     }
 

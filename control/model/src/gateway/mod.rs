@@ -24,6 +24,7 @@ mod ownership;
 mod persistence;
 mod plan;
 mod ports;
+mod processors;
 mod records;
 mod reports;
 mod set_up;
@@ -53,11 +54,11 @@ use nbgw_wire::ids::Port;
 pub use offline::{Offline, Sent};
 pub use persistence::Store;
 use ports::PortPool;
+use processors::Processors;
 pub use reports::BearerCounts;
 use reports::RtcpCounts;
 pub use set_up::{Failure, Handshake};
 pub use topology::MAX_TERMINATIONS;
-use transcoding::Transcoders;
 
 use crate::data::DataRequest;
 use crate::error::printable;
@@ -79,7 +80,7 @@ pub struct Gateway<B> {
     call_by_termination: HashMap<TerminationId, CallId>,
     last_call_id: CallId,
     bearers: BearerCounts,
-    pub transcoders: Transcoders,
+    pub processors: Processors,
 
     circuits: BTreeMap<Box<str>, Circuit>,
     circuit_names: HashMap<CircuitId, Box<str>>,
@@ -118,7 +119,7 @@ impl<B: Backend> Gateway<B> {
             call_by_termination: HashMap::new(),
             last_call_id: CallId(0),
             bearers: BearerCounts::default(),
-            transcoders: Transcoders::new(&settings.transcoding, layout),
+            processors: Processors::new(&settings.transcoding, layout),
             circuits: BTreeMap::new(),
             circuit_names: HashMap::new(),
             circuit_by_port: HashMap::new(),

@@ -6,6 +6,7 @@ use super::draft::Draft;
 use super::join::{Join, join};
 use super::kinds::DraftTransport;
 use super::kinds::rtp::OCTETS_PER_MS;
+use super::processors::Planned;
 use super::topology::{MAX_POSITIONS, Topology};
 use super::{
     Backend, CallData, CallRequest, Direction, Flow, Gateway, Link, MAX_TERMINATIONS, Termination,
@@ -19,8 +20,7 @@ const DEFAULT_PTIME_MS: u16 = 20;
 pub(super) struct Plan {
     pub drafts: Vec<Draft>,
     pub topology: Topology,
-    /// The pairs of positions that have a transcoder between them.
-    pub transcoded: Vec<[usize; 2]>,
+    pub processors: Vec<Planned>,
     pub data: Option<Box<CallData>>,
 }
 
@@ -55,14 +55,14 @@ impl<B: Backend> Gateway<B> {
             }
         }
         let mut plan =
-            Plan { drafts, transcoded: Vec::new(), topology, data: CallData::after(data, change)? };
+            Plan { drafts, processors: Vec::new(), topology, data: CallData::after(data, change)? };
         plan.carry_data()?;
         plan.choose_passthrough();
         if change.isolate_incompatible {
             plan.isolate_incompatible();
         }
         plan.check_joins()?;
-        plan.transcoded = self.admit_transcoders(old, &plan)?;
+        plan.processors = self.admit_transcoders(old, &plan)?;
         plan.choose_tables();
         plan.choose_packet_sizes();
         Ok(plan)

@@ -79,8 +79,8 @@ impl<B: Backend> Gateway<B> {
     pub(super) fn introduce(&mut self, call: &mut Call, partners: Vec<Vec<usize>>) {
         for (position, partners) in partners.into_iter().enumerate() {
             let partners = partners.into_iter().map(|at| call.terminations[at].id());
-            let transcoders = call.transcoder_ports(call.terminations[position].id());
-            let partners: Vec<_> = partners.chain(transcoders).collect();
+            let ports = call.processor_ports(call.terminations[position].id());
+            let partners: Vec<_> = partners.chain(ports).collect();
             let termination = &mut call.terminations[position];
             let had_partners =
                 std::mem::replace(&mut termination.has_partners, !partners.is_empty());

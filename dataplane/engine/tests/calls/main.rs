@@ -4,6 +4,7 @@ mod allocation;
 mod continuity;
 mod data;
 mod initialisation;
+mod layers;
 mod multiplexing;
 mod pseudowires;
 mod relaying;

@@ -1,4 +1,4 @@
-//! The short way must do just what the general path does.
+//! The fast path must do just what the general path does.
 
 use nbgw_engine::*;
 use nbgw_testkit::hex;
@@ -7,9 +7,12 @@ use crate::rig::*;
 
 const PORTS: [u16; 4] = [10_002, 10_004, 10_006, 10_008];
 
+/// With the frames that the fast and the general path have taken.
+type Outcome = (Vec<Sent>, Vec<BearerStats>, Vec<(DropReason, u64)>, [u64; 2]);
+
 /// Two calls to timeslots and one from Nb to Nb, through all that can end a run. A set R bit means
 /// nothing to the general path, but no run predicts it. Nothing drifts: a run slips a little later.
-fn story(seed: u64, r_bit: u8) -> (Vec<Sent>, Vec<BearerStats>, Vec<(DropReason, u64)>) {
+fn story(seed: u64, r_bit: u8) -> Outcome {
     let (mut random, mut rig) = (fastrand::Rng::with_seed(seed), Rig::new());
     rig.open_circuit(
         0,
@@ -62,17 +65,27 @@ fn story(seed: u64, r_bit: u8) -> (Vec<Sent>, Vec<BearerStats>, Vec<(DropReason,
         rig.run(Nanos::from_micros(if frame % 2 == 0 { 3000 } else { 7000 }));
     }
     let stats = PORTS.map(|port| rig.stats(port)).to_vec();
-    (rig.out.sent.clone(), stats, rig.drops())
+    let counters = rig.directory.counters(WorkerId(0));
+    let paths = [&counters.fast_path_frames, &counters.general_path_frames].map(Counter64::get);
+    (rig.out.sent.clone(), stats, rig.drops(), paths)
 }
 
 #[test]
 fn runs_change_no_octet_no_figure_and_no_drop() {
     for seed in 0..12 {
-        let (short, general) = (story(seed, 0), story(seed, 0x80));
-        assert_eq!((&short.1, &short.2), (&general.1, &general.2), "seed {seed}");
-        assert_eq!(short.0.len(), general.0.len(), "seed {seed}");
-        for (short, general) in short.0.iter().zip(&general.0) {
-            assert_eq!(short, general, "seed {seed}");
+        let (runs, general) = (story(seed, 0), story(seed, 0x80));
+        assert_eq!((&runs.1, &runs.2), (&general.1, &general.2), "seed {seed}");
+        let ([fast, slow], [fast_anyway, all]) = (runs.3, general.3);
+        assert_eq!(fast + slow, fast_anyway + all, "seed {seed}");
+        assert!(
+            fast > fast_anyway + 50 && all > 5000,
+            "seed {seed}: {:?}, {:?}",
+            runs.3,
+            general.3
+        );
+        assert_eq!(runs.0.len(), general.0.len(), "seed {seed}");
+        for (runs, general) in runs.0.iter().zip(&general.0) {
+            assert_eq!(runs, general, "seed {seed}");
         }
     }
 }

@@ -1,0 +1,11 @@
+//! What control and the workers share, with no lock.
+
+mod bearer;
+mod circuit;
+mod directory;
+mod stats;
+
+pub(crate) use self::bearer::*;
+pub use self::circuit::*;
+pub use self::directory::*;
+pub use self::stats::*;

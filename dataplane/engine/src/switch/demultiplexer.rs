@@ -1,0 +1,278 @@
+//! Finds the termination of each datagram, and of each PDU in a multiplex, and checks its source.
+
+use nbgw_wire::mux::{self, Entries, Entry};
+use nbgw_wire::rtp;
+
+use super::Switch;
+use super::fast_path::{ENTRY_OCTETS, is_other};
+use crate::base::{BearerId, CircuitId, DropReason, Inbound, Media, Peer, TerminationId, WorkerId};
+use crate::context::Context;
+use crate::payload::{Payload, Received};
+use crate::shared::Blocks;
+
+/// Entries whose calls are fetched together, where none can continue a run.
+const OTHERS_AT_ONCE: usize = 32;
+
+/// Whether a datagram may still be transferred to another worker. One that already was stays, so that
+/// nothing circles while a port changes hands.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Arrival {
+    FromNetwork,
+    FromWorker,
+}
+
+impl Switch {
+    pub(crate) fn receive(
+        &mut self,
+        datagram: &Inbound<'_>,
+        arrival: Arrival,
+        cx: &mut Context<'_>,
+    ) -> Result<(), DropReason> {
+        let (network, port) = (datagram.network, datagram.local_port);
+        let blocks = cx.directory.blocks(network).ok_or(DropReason::UnknownPort)?;
+        let from = Peer::from(datagram.remote);
+        let owner = if let Some(id) = blocks.bearer(port.mux_id()) {
+            if self.bearers[id.index()].is_open() {
+                return self.receive_unmultiplexed(id, datagram, from, cx);
+            }
+            cx.directory.owner(TerminationId::Bearer(id))
+        } else if cx.directory.network(network).mux_port == Some(port) {
+            self.receive_multiplex(blocks, datagram, from, arrival, cx);
+            return Ok(());
+        } else {
+            let id = cx.directory.circuit_at(network, port).ok_or(DropReason::UnknownPort)?;
+            if self.circuit(id).is_some() {
+                return self.receive_pseudowire(id, datagram.payload, from, cx);
+            }
+            cx.directory.circuit_owner(id)
+        };
+        let owner = self.onward(owner, arrival).ok_or(DropReason::UnknownPort)?;
+        cx.out.transfer(owner, self.courier.describe(datagram), datagram.payload);
+        Ok(())
+    }
+
+    fn onward(&self, owner: Option<WorkerId>, arrival: Arrival) -> Option<WorkerId> {
+        owner.filter(|owner| *owner != self.worker && arrival == Arrival::FromNetwork)
+    }
+
+    fn receive_pseudowire(
+        &mut self,
+        id: CircuitId,
+        packet: &[u8],
+        from: Peer,
+        cx: &mut Context<'_>,
+    ) -> Result<(), DropReason> {
+        loop {
+            let circuit = self.circuit(id).ok_or(DropReason::UnknownPort)?;
+            // RFC 5086 4.2: the destination port alone names the pseudowire.
+            if from.ip != circuit.peer.ip {
+                return Err(DropReason::WrongSource);
+            }
+            match circuit.receive(packet, cx) {
+                // The worker has stalled, and the ticks that it owes will make room.
+                Err(DropReason::Early) if circuit.is_overdue(cx.now) => self.tick(id, cx),
+                received => return received,
+            }
+        }
+    }
+
+    fn receive_unmultiplexed(
+        &mut self,
+        id: BearerId,
+        datagram: &Inbound<'_>,
+        from: Peer,
+        cx: &mut Context<'_>,
+    ) -> Result<(), DropReason> {
+        let (bearer, payload) = (&mut self.bearers[id.index()], datagram.payload);
+        if rtp::is_keepalive(payload) {
+            cx.counters.keepalives.add(1);
+            if from.ip == bearer.peer.ip {
+                cx.directory.shared_bearer(id).last_received.set(cx.clock as u32);
+            }
+            return Ok(());
+        }
+        let is_rtcp = !datagram.local_port.is_rtp() || rtp::is_rtcp(payload);
+        if !bearer.peer.is_known() && (is_rtcp || !bearer.learn_peer(payload, from)) {
+            return if is_rtcp {
+                Err(DropReason::NoRemote)
+            } else {
+                self.receive_from_stranger(id, payload, from, cx)
+            };
+        }
+        if from != bearer.peer && !(is_rtcp && from == bearer.peer.at(bearer.peer.port.rtcp())) {
+            return Err(DropReason::WrongSource);
+        }
+        if is_rtcp {
+            return bearer.receive_rtcp(payload, cx);
+        }
+        self.receive_rtp(id, payload, false, cx)
+    }
+
+    #[cold]
+    fn receive_from_stranger(
+        &mut self,
+        id: BearerId,
+        octets: &[u8],
+        from: Peer,
+        cx: &mut Context<'_>,
+    ) -> Result<(), DropReason> {
+        let received = self.bearers[id.index()].receive_from_stranger(octets, from, cx);
+        self.announce(id, cx);
+        received
+    }
+
+    /// The one way in for a bearer's packets, but for those that a run takes.
+    #[inline(always)]
+    fn receive_rtp(
+        &mut self,
+        id: BearerId,
+        octets: &[u8],
+        compressed: bool,
+        cx: &mut Context<'_>,
+    ) -> Result<(), DropReason> {
+        cx.counters.general_path_frames.add(1);
+        let bearer = &mut self.bearers[id.index()];
+        if bearer.receiver.media == Media::Frames {
+            return self.receive_frames(id, octets, compressed, cx);
+        }
+        let Some(received) = bearer.receive(octets, compressed, cx)? else { return Ok(()) };
+        let (route, frame) = (bearer.route, bearer.unpack_octets(received)?);
+        self.forward(TerminationId::Bearer(id), route, &frame, cx)
+    }
+
+    #[inline(never)]
+    fn receive_frames(
+        &mut self,
+        id: BearerId,
+        octets: &[u8],
+        compressed: bool,
+        cx: &mut Context<'_>,
+    ) -> Result<(), DropReason> {
+        let bearer = &mut self.bearers[id.index()];
+        let received = bearer.receive(octets, compressed, cx);
+        let Ok(Some(received)) = received else {
+            self.announce(id, cx);
+            return received.map(drop);
+        };
+        match bearer.split(cx) {
+            Some((Payload::Csd(csd), outlet)) => csd.receive(received, &mut { outlet }),
+            _ => self.receive_speech(id, received, cx),
+        }
+    }
+
+    #[inline(never)]
+    fn receive_speech(
+        &mut self,
+        id: BearerId,
+        received: Received<'_>,
+        cx: &mut Context<'_>,
+    ) -> Result<(), DropReason> {
+        let (bearer, buffer) = (&mut self.bearers[id.index()], &mut [0; _]);
+        let route = bearer.route;
+        let Some((Payload::Speech(speech), mut outlet)) = bearer.split(cx) else { return Ok(()) };
+        let frames = speech.receive(received, buffer, &mut outlet);
+        // A request is passed on ahead of the frames that it came with.
+        self.announce(id, cx);
+        frames?.for_each(|frame| {
+            let forwarded = self.forward(TerminationId::Bearer(id), route, frame, cx);
+            cx.count(forwarded);
+        });
+        Ok(())
+    }
+
+    /// TS 29.414 6.4.2.3. Each entry stands alone: a bad one does not keep the others from their calls.
+    #[inline(never)]
+    fn receive_multiplex(
+        &mut self,
+        blocks: Blocks,
+        multiplex: &Inbound<'_>,
+        from: Peer,
+        arrival: Arrival,
+        cx: &mut Context<'_>,
+    ) {
+        let (mut rest, mut pdus) = (multiplex.payload, 0);
+        if rest.is_empty() {
+            cx.count(Err(DropReason::MuxMalformed));
+        }
+        // Where the fast path keeps failing, it is tried ever less often.
+        let mut patience = 1;
+        while !rest.is_empty() {
+            // An entry of another length is of a call that has no run, and such calls come together.
+
+            let fast = match is_other(rest, 0) {
+                true => 0,
+                false => self.receive_runs(blocks, rest.as_chunks().0, &from, cx),
+            };
+            patience = match (fast, is_other(rest, fast)) {
+                (0, true) => OTHERS_AT_ONCE,
+                (0, false) => 4 * patience,
+                _ => 1,
+            };
+            let mut entries = Entries(&rest[fast * ENTRY_OCTETS..]);
+            self.prefetch_entries(blocks, entries.clone().take(patience), cx);
+            for entry in entries.by_ref().take(patience) {
+                pdus += u64::from(entry.is_ok());
+                let received = entry
+                    .map_err(|_| DropReason::MuxMalformed)
+                    .and_then(|entry| self.receive_entry(blocks, entry, from, arrival, cx));
+                cx.count(received);
+            }
+            (rest, pdus) = (entries.0, pdus + fast as u64);
+            cx.counters.fast_path_frames.add(fast as u64);
+        }
+        if arrival == Arrival::FromNetwork {
+            cx.counters.mux_packets_received.add(1);
+            cx.counters.mux_pdus_received.add(pdus);
+        }
+        self.courier.send_entries(multiplex, cx.out);
+    }
+
+    #[inline(always)]
+    fn receive_entry(
+        &mut self,
+        blocks: Blocks,
+        entry: Entry<'_>,
+        from: Peer,
+        arrival: Arrival,
+        cx: &mut Context<'_>,
+    ) -> Result<(), DropReason> {
+        let id = blocks.bearer(entry.header.mux_id).ok_or(DropReason::UnknownMuxId)?;
+        let bearer = &self.bearers[id.index()];
+        if bearer.receiver.accepts_mux && bearer.peer == from.at(entry.header.source_id.port()) {
+            self.receive_rtp(id, entry.pdu, entry.header.compressed, cx)?;
+            if mux::HEADER_OCTETS + entry.pdu.len() == ENTRY_OCTETS && entry.header.compressed {
+                self.start_run(id, cx);
+            }
+            Ok(())
+        } else {
+            self.receive_stray_entry(id, entry, from, arrival, cx)
+        }
+    }
+
+    #[inline(never)]
+    fn receive_stray_entry(
+        &mut self,
+        id: BearerId,
+        entry: Entry<'_>,
+        from: Peer,
+        arrival: Arrival,
+        cx: &mut Context<'_>,
+    ) -> Result<(), DropReason> {
+        let bearer = &mut self.bearers[id.index()];
+        if !bearer.receiver.accepts_mux {
+            let owner = self.onward(cx.directory.owner(TerminationId::Bearer(id)), arrival);
+            self.courier.keep_entry(owner.ok_or(DropReason::UnknownMuxId)?, entry);
+            Ok(())
+        } else if bearer.peer.is_known() {
+            Err(if from.ip == bearer.peer.ip {
+                DropReason::WrongSourceId
+            } else {
+                DropReason::WrongSource
+            })
+        } else if entry.header.compressed {
+            Err(DropReason::NoRemote)
+        } else {
+            self.receive_from_stranger(id, entry.pdu, from.at(entry.header.source_id.port()), cx)
+        }
+    }
+}
