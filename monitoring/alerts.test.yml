@@ -182,6 +182,60 @@ tests:
 
   - interval: 1m
     input_series:
+      - { series: 'nbgw_calls_unrestored{instance="bad"}', values: 5x20 }
+      - { series: 'nbgw_calls_unrestored{instance="good"}', values: 0x20 }
+      - { series: 'nbgw_circuits_unrestored{instance="bad"}', values: 0x20 }
+      - { series: 'nbgw_circuits_unrestored{instance="good"}', values: 0x20 }
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: NbgwCallsNotRestored
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: bad }
+            exp_annotations:
+              summary: A start has left calls or circuits out.
+              description: The log has the cause. Mend the file and restart within the hour, and they come back.
+
+  - interval: 1m
+    input_series:
+      - { series: 'nbgw_reload_failed{instance="bad"}', values: 0x9 1x11 }
+      - { series: 'nbgw_reload_failed{instance="good"}', values: 1x9 0x11 }
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: NbgwReloadFailed
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad }
+            exp_annotations:
+              summary: The gateway does not run as its file says.
+              description: The log has the line and the cause. Mend it, and reload.
+
+  - interval: 1m
+    input_series:
+      - { series: 'nbgw_floods_total{instance="bad"}', values: 0x14 1x6 }
+      - { series: 'nbgw_floods_total{instance="good"}', values: 3x20 }
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: NbgwMediaFlood
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad }
+            exp_annotations:
+              summary: A call is in a loop, or is flooded, and has been muted.
+              description: The log names the call and its port.
+
+  - interval: 1m
+    input_series:
+      - { series: 'nbgw_log_lines_lost_total{instance="bad"}', values: 0x14 1x6 }
+      - { series: 'nbgw_log_lines_lost_total{instance="good"}', values: 3x20 }
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: NbgwLogLinesLost
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad }
+            exp_annotations:
+              summary: The log is not being read.
+              description: See to whatever takes the standard error of the gateway.
+
+  - interval: 1m
+    input_series:
       - { series: 'nbgw_call_records_lost_total{instance="bad"}', values: 0x14 1x6 }
       - { series: 'nbgw_call_records_lost_total{instance="good"}', values: 3x20 }
     alert_rule_test:

@@ -93,6 +93,34 @@ groups:
           summary: Over 10% of a controller's commands fail.
           description: The metrics give the verb and the code.
 
+      - alert: NbgwCallsNotRestored
+        expr: nbgw_calls_unrestored + nbgw_circuits_unrestored > 0
+        labels: { severity: critical }
+        annotations:
+          summary: A start has left calls or circuits out.
+          description: The log has the cause. Mend the file and restart within the hour, and they come back.
+
+      - alert: NbgwReloadFailed
+        expr: nbgw_reload_failed == 1
+        labels: { severity: warning }
+        annotations:
+          summary: The gateway does not run as its file says.
+          description: The log has the line and the cause. Mend it, and reload.
+
+      - alert: NbgwMediaFlood
+        expr: increase(nbgw_floods_total[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: A call is in a loop, or is flooded, and has been muted.
+          description: The log names the call and its port.
+
+      - alert: NbgwLogLinesLost
+        expr: increase(nbgw_log_lines_lost_total[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: The log is not being read.
+          description: See to whatever takes the standard error of the gateway.
+
       - alert: NbgwCallRecordsLost
         expr: increase(nbgw_call_records_lost_total[10m]) > 0
         labels: { severity: warning }

@@ -4,9 +4,9 @@
 set -euo pipefail
 
 readonly packages=(
-    dpkg-dev erlang-dev erlang-megaco espeak-ng ethtool ffmpeg g++ gcc git iproute2 iputils-ping
+    curl dpkg-dev erlang-dev erlang-megaco espeak-ng ethtool ffmpeg g++ gcc git iproute2 iputils-ping
     libopencore-amrnb0 libopencore-amrwb0 libosmo-mgcp-client-dev libvo-amrwbenc0
-    libosmocore-dev osmo-mgw procps prometheus rtpengine-daemon systemd tmux tshark util-linux valgrind
+    libosmocore-dev openssl osmo-mgw procps prometheus rtpengine-daemon systemd tmux tshark util-linux valgrind
 )
 # The tests start these with configurations of their own. As services they would listen on the network.
 declare -rA services=(

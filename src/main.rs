@@ -14,7 +14,7 @@ use nbgw_control::{ApiAddress, Client};
 const MANUAL: &str = "The manual is in docs/ of the source, or in /usr/share/doc/nbgw/docs.";
 
 const SIGNALS: &str = "SIGTERM and SIGINT stop it, SIGUSR1 drains it, and SIGHUP reloads the \
-                       file's circuits and calls.";
+                       file's circuits, calls and secrets.";
 
 #[derive(Parser)]
 #[command(version, about, after_help = MANUAL)]
@@ -109,18 +109,21 @@ struct Ask {
 /// How to reach a running gateway.
 #[derive(Args)]
 struct Reach {
-    /// ADDRESS:PORT or unix:PATH [default: this user's socket, else root's]
+    /// ADDRESS:PORT, https://HOST:PORT or unix:PATH [default: this user's socket, else root's]
     #[arg(long, env = "NBGW_API", value_name = "ADDRESS")]
     api: Option<ApiAddress>,
     /// The API's token, if it has one
     #[arg(long, env = "NBGW_TOKEN", hide_env_values = true)]
     token: Option<String>,
+    /// For https://, the certificates to trust, in PEM [default: the system's]
+    #[arg(long, env = "NBGW_CA_FILE", value_name = "FILE")]
+    ca_file: Option<PathBuf>,
 }
 
 impl Reach {
     fn connect(&self) -> anyhow::Result<Client> {
         let address = self.api.clone().unwrap_or_else(ApiAddress::discover);
-        Client::connect(&address, self.token.as_deref())
+        Client::connect_trusting(&address, self.token.as_deref(), self.ca_file.as_deref())
     }
 }
 
@@ -153,14 +156,12 @@ fn dispatch(command: Command, out: &mut impl Write) -> anyhow::Result<()> {
 
 fn main() -> ExitCode {
     let mut out = BufWriter::new(io::stdout());
-    match dispatch(Cli::parse().command, &mut out).and_then(|()| Ok(out.flush()?)) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("error: {error:#}");
-            ExitCode::FAILURE
-        }
-    }
+    let failure = match dispatch(Cli::parse().command, &mut out).and_then(|()| Ok(out.flush()?)) {
+        Err(error) if !is_closed_pipe(&error) => Some(format!("error: {error:#}")),
+        _ => None,
+    };
+    nbgw_control::last_words(failure.as_deref());
+    if failure.is_some() { ExitCode::FAILURE } else { ExitCode::SUCCESS }
 }
 
 /// As after `nbgw calls | head`. A socket's error comes wrapped in its context.

@@ -109,10 +109,19 @@ impl Session {
         Ok(session)
     }
 
-    /// Ends at a limit, with its subject, or when nobody reads. A reader that stalls cannot make
+    /// Ends at a limit, with its subject, with `stop`, or when nobody reads. A reader that stalls cannot make
     /// it last longer.
-    pub(crate) async fn run(mut self, shared: Shared, length: Duration, out: Sender<Vec<u8>>) {
-        let _ = timeout_at(Instant::now() + length, self.follow(&shared, &out)).await;
+    pub(crate) async fn run(
+        mut self,
+        shared: Shared,
+        length: Duration,
+        stop: impl Future,
+        out: Sender<Vec<u8>>,
+    ) {
+        tokio::select! {
+            _ = timeout_at(Instant::now() + length, self.follow(&shared, &out)) => {}
+            _ = stop => {}
+        }
         shared.with(|gateway| {
             let live = gateway.backend_mut();
             live.dataplane.stop_capture();

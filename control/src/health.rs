@@ -1,6 +1,5 @@
 //! Whether the gateway can carry calls, and the end of a process that cannot.
 
-use std::io::Write;
 use std::time::Duration;
 
 use nbgw_io::Pulse;
@@ -47,14 +46,8 @@ pub(crate) fn start_watchdog(pulses: Vec<Pulse>) -> std::io::Result<()> {
 }
 
 fn give_up(pulse: &Pulse) -> ! {
-    let (name, seconds) = (pulse.name().to_owned(), (LOOK_INTERVAL * LOOKS_UNTIL_EXIT).as_secs());
-    // A standard error that nobody reads must not keep the process alive.
-    let _ = std::thread::Builder::new().spawn(move || {
-        writeln!(
-            std::io::stderr(),
-            "error: {name} has not run for {seconds} s; start the gateway again"
-        )
-    });
-    std::thread::sleep(LOOK_INTERVAL);
+    let (name, seconds) = (pulse.name(), (LOOK_INTERVAL * LOOKS_UNTIL_EXIT).as_secs());
+    let error = format!("error: {name} has not run for {seconds} s; start the gateway again");
+    crate::last_words(Some(&error));
     std::process::exit(1)
 }

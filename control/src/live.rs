@@ -1,7 +1,8 @@
 //! The gateway on real workers, shared among the front ends.
 
 use std::net::IpAddr;
-use std::sync::{Arc, Mutex};
+use std::ops::ControlFlow;
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant, SystemTime};
 
 use nbgw_engine::{Command, Directory, Nanos, NetworkId};
@@ -12,14 +13,19 @@ use tokio::sync::Notify;
 
 use crate::alarm::{Alarm, watch};
 use crate::descriptors::Descriptors;
-use crate::model::{Backend, Binding, PortUsage};
+use crate::model::{Backend, Binding, Call, CallId, Circuit, PortUsage};
+use crate::reload::Reloads;
 use crate::state::{self, Keeper};
+use crate::turns::Turns;
 use crate::{Config, Error, ErrorKind, Gateway, Network, Result};
 
 /// RTCP is sent in batches of about this size, so that no thread is woken for each packet.
 const REPORTS_AT_ONCE: u64 = 64;
 const SHORTEST_WAIT: Nanos = Nanos::from_millis(10);
 const LONGEST_DELAY: Nanos = Nanos::from_millis(100);
+
+/// Calls or circuits that a walk visits before it looks whether its turn is over.
+const VISITS_PER_STEP: usize = 16;
 
 pub(crate) struct Live {
     directory: Arc<Directory>,
@@ -163,6 +169,8 @@ pub(crate) struct Signalling {
 struct Inner {
     signalling: Signalling,
     running: Mutex<Running>,
+    reloads: Mutex<Reloads>,
+    turns: Turns,
     timers_changed: Notify,
     draining: Notify,
 }
@@ -183,6 +191,8 @@ impl Shared {
         Self(Arc::new(Inner {
             signalling,
             running,
+            reloads: Mutex::default(),
+            turns: Turns::new(),
             timers_changed: Notify::new(),
             draining: Notify::new(),
         }))
@@ -190,6 +200,64 @@ impl Shared {
 
     pub(crate) fn signalling(&self) -> &Signalling {
         &self.0.signalling
+    }
+
+    pub(crate) fn reloads(&self) -> MutexGuard<'_, Reloads> {
+        self.0.reloads.lock().expect("a panic ends the process")
+    }
+
+    /// The calls and the circuits of the journal that wait for another start.
+    pub(crate) fn unrestored(&self) -> (usize, usize) {
+        self.with_keeper(|_, keeper| keeper.as_ref().map(Keeper::unrestored).unwrap_or_default())
+    }
+
+    /// Due before each short step of work that is less urgent than signalling.
+    pub(crate) async fn take_turn(&self) {
+        self.0.turns.take().await;
+    }
+
+    /// Visits the calls after `after` in turns with signalling, which may change them meanwhile.
+    pub(crate) async fn walk_calls(
+        &self,
+        mut after: Option<CallId>,
+        mut visit: impl FnMut(&Gateway<Live>, CallId, &Call) -> ControlFlow<()>,
+    ) {
+        let step = |gateway: &Gateway<Live>| {
+            let mut calls = gateway.calls(after);
+            for _ in 0..VISITS_PER_STEP {
+                let Some((id, call)) = calls.next() else { return ControlFlow::Break(()) };
+                after = Some(id);
+                visit(gateway, id, call)?;
+            }
+            ControlFlow::Continue(())
+        };
+        self.walk(step).await;
+    }
+
+    /// The same for circuits.
+    pub(crate) async fn walk_circuits(
+        &self,
+        mut after: Option<String>,
+        mut visit: impl FnMut(&Gateway<Live>, &Circuit) -> ControlFlow<()>,
+    ) {
+        let step = |gateway: &Gateway<Live>| {
+            let start = after.take();
+            let mut circuits = gateway.circuits(start.as_deref());
+            for _ in 0..VISITS_PER_STEP {
+                let Some(circuit) = circuits.next() else { return ControlFlow::Break(()) };
+                after = Some(circuit.name().to_owned());
+                visit(gateway, circuit)?;
+            }
+            ControlFlow::Continue(())
+        };
+        self.walk(step).await;
+    }
+
+    async fn walk(&self, mut step: impl FnMut(&Gateway<Live>) -> ControlFlow<()>) {
+        while step(&self.0.running.lock().expect("a panic ends the process").gateway).is_continue()
+        {
+            self.take_turn().await;
+        }
     }
 
     /// Runs `action`, writes what it changed to the journal, and wakes the workers for whatever it

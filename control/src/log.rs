@@ -1,9 +1,12 @@
 //! Logging to standard error, as text or JSON, with a limit on how often each statement may print.
+//! Whoever logs never waits: a line that finds no room is dropped and counted.
 
 use std::collections::HashMap;
 use std::fmt;
-use std::io::{Stderr, Write};
-use std::sync::Mutex;
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::AsFd;
+use std::sync::{LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
 use serde_json::{Map, Value};
@@ -17,10 +20,41 @@ use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields, MakeWriter}
 use tracing_subscriber::registry::LookupSpan;
 
 use crate::config::{LogFormat, LogLevel};
+use crate::spool::Spool;
 
 const WINDOW: Duration = Duration::from_secs(10);
 const LINES_PER_WINDOW: u64 = 20;
 
+/// About 10,000 lines.
+const MAX_WAITING_OCTETS: usize = 1 << 20;
+
+/// How long a process that ends waits for its log to be read.
+const LAST_PATIENCE: Duration = Duration::from_secs(1);
+
+pub(crate) static LINES: LazyLock<Spool> = LazyLock::new(|| {
+    Spool::new("nbgw-log", MAX_WAITING_OCTETS, |lines| io::stderr().write_all(lines).is_ok())
+});
+
+/// Ends the log with `text`, and gives its reader a moment to take what is left.
+pub fn last_words(text: Option<&str>) {
+    if let Some(text) = text {
+        LINES.push(format!("{text}\n").into());
+    }
+    LINES.flush(LAST_PATIENCE);
+}
+
+/// Prints a line on standard output, which nobody need be reading.
+pub(crate) fn announce(text: String) {
+    // The lock of `Stdout` is not taken, as the end of the process waits for it.
+    let Ok(out) = io::stdout().as_fd().try_clone_to_owned() else { return };
+    let print = move || {
+        LINES.flush(LAST_PATIENCE);
+        File::from(out).write_all(format!("{text}\n").as_bytes())
+    };
+    let _ = std::thread::Builder::new().name("nbgw-ready".into()).spawn(print);
+}
+
+/// Lines wait until [`LINES`] is started.
 pub(crate) fn start(level: LogLevel, format: LogFormat) {
     let level = match level {
         LogLevel::Error => Level::ERROR,
@@ -31,6 +65,7 @@ pub(crate) fn start(level: LogLevel, format: LogFormat) {
     let log = tracing_subscriber::fmt().with_max_level(level).with_target(false);
     let log = log.with_writer(Limited { format, windows: Mutex::default() });
     let log = log.log_internal_errors(false);
+    std::panic::set_hook(Box::new(|panic| last_words(Some(&format!("error: {panic}")))));
     // A program that embeds the gateway may have a subscriber of its own.
     let _ = match format {
         LogFormat::Text => log.try_init(),
@@ -120,11 +155,25 @@ impl Limited {
     }
 }
 
+/// Gets each line whole, in one write.
+struct ToSpool;
+
+impl Write for ToSpool {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        LINES.push(line.into());
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
 impl MakeWriter<'_> for Limited {
-    type Writer = OptionalWriter<Stderr>;
+    type Writer = OptionalWriter<ToSpool>;
 
     fn make_writer(&self) -> Self::Writer {
-        OptionalWriter::some(std::io::stderr())
+        OptionalWriter::some(ToSpool)
     }
 
     fn make_writer_for(&self, statement: &Metadata<'_>) -> Self::Writer {
@@ -137,8 +186,7 @@ impl MakeWriter<'_> for Limited {
         let window = windows.entry(statement.callsite()).or_insert(Window { start: now, lines: 0 });
         let Some(suppressed) = window.admit(now) else { return OptionalWriter::none() };
         if suppressed > 0 {
-            let _ =
-                std::io::stderr().write_all(self.notice(*statement.level(), suppressed).as_bytes());
+            LINES.push(self.notice(*statement.level(), suppressed).into());
         }
         self.make_writer()
     }

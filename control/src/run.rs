@@ -8,23 +8,27 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 
 use crate::call_records::RecordFile;
-use crate::http::Listener;
+use crate::http::{Access, Listener};
 use crate::live::{Live, Shared};
 use crate::model::Ending;
-use crate::signalling::{h248, mgcp};
-use crate::state::Keeper;
-use crate::{Config, ConfigFile, Gateway, drain, health, http, log, privilege, reload, systemd};
+use crate::reload::Reloader;
+use crate::signalling::{self, h248, mgcp};
+use crate::state::{self, Keeper};
+use crate::{Config, ConfigFile, Gateway, drain, health, log, privilege, systemd};
 
 /// Runs the gateway until SIGINT, SIGTERM or the end of a drain.
 pub fn run(path: Option<&Path>) -> anyhow::Result<()> {
     let file = path.map_or_else(|| Ok(ConfigFile::default()), ConfigFile::read)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    runtime.context("cannot start the control loop")?.block_on(serve(path, &file))
+    runtime.context("cannot start the control loop")?.block_on(serve(path, file))
 }
 
-async fn serve(path: Option<&Path>, file: &ConfigFile) -> anyhow::Result<()> {
+async fn serve(path: Option<&Path>, file: ConfigFile) -> anyhow::Result<()> {
     let locate = |error| file.locate(error);
     let mut config = file.check()?;
+    // While the signals have no handlers, they end a process whose files hang.
+    let stamp = config.secrets.stamp();
+    let credentials = config.secrets.read().map_err(locate)?;
     log::start(config.log_level, config.log_format);
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
@@ -32,16 +36,19 @@ async fn serve(path: Option<&Path>, file: &ConfigFile) -> anyhow::Result<()> {
     let mut drain_signal = signal(SignalKind::user_defined1())?;
 
     // Front ends take their addresses first, so that a second gateway fails before it sends.
-    let token = config.token.as_ref().map(|token| token.read()).transpose().map_err(locate)?;
     let manager = systemd::Manager::connect();
     privilege::become_user(&mut config).map_err(locate)?;
     let (api, address) = Listener::bind(config.listen.as_ref()).await.map_err(locate)?;
+    let access = Access::new(credentials, &address);
     let h248 = match &config.h248 {
         Some(settings) => Some(h248::Server::bind(settings).await.map_err(locate)?),
         None => None,
     };
     let mgcp = mgcp::Listener::bind(config.mgcp.as_ref()).await.map_err(locate)?;
+    let bound = h248.iter().map(h248::Server::address).chain(mgcp.iter().map(|it| it.address()));
+    config.control_ports = signalling::with_aliases(bound.collect::<Result<_, _>>()?);
     let gateway = start(&mut config).map_err(locate)?;
+    drop(file);
     let pulses = gateway.with(|gateway| gateway.backend().pulses.clone());
     health::start_watchdog(pulses.clone()).context("cannot start the watchdog")?;
 
@@ -51,15 +58,16 @@ async fn serve(path: Option<&Path>, file: &ConfigFile) -> anyhow::Result<()> {
     if config.state_dir.is_some() {
         tasks.spawn(gateway.clone().serve_journal());
     }
-    tasks.spawn(api.serve(http::router(gateway.clone(), token)));
+    tasks.spawn(api.serve(gateway.clone(), access.clone()));
     let h248 = h248.map(|server| server.spawn(gateway.clone(), &mut tasks));
     if let Some(listener) = mgcp {
         tasks.spawn(listener.serve(gateway.clone()));
     }
-    tasks.spawn(reload::serve(hangup, path.map(Into::into), config, gateway.clone()));
+    let scheme = if config.secrets.has_tls() { "https://" } else { "" };
+    let reloader = Reloader::new(path, config, stamp, gateway.clone(), access);
+    tasks.spawn(reloader.serve(hangup));
 
-    // Nobody need be reading standard output.
-    let _ = writeln!(std::io::stdout(), "nbgw is ready; its API is at {address}");
+    log::announce(format!("nbgw is ready; its API is at {scheme}{address}"));
     let mut notifying = std::pin::pin!(manager.serve(&pulses));
     let outcome = loop {
         tokio::select! {
@@ -82,8 +90,9 @@ async fn serve(path: Option<&Path>, file: &ConfigFile) -> anyhow::Result<()> {
     }
     tasks.shutdown().await;
     gateway.with(|gateway| stop(gateway, hands_over));
-    gateway.close_journal().context("the journal is not complete")?;
-    outcome
+    let closed = gateway.close_journal().context("the journal is not complete");
+    drop(gateway.with(|gateway| gateway.endings.file.take()));
+    closed.and(outcome)
 }
 
 /// Starts the workers, with the calls of the journal and of the configuration.
@@ -93,13 +102,18 @@ fn start(config: &mut Config) -> crate::Result<Shared> {
     let (live, seed) = (Live::start(config)?, fastrand::u64(..));
     // A thread that control started before this would keep its capabilities.
     privilege::finish_start(config);
+    log::LINES.start();
     let mut gateway = match &mut keeper {
         Some(keeper) => keeper.restore(config, live, seed)?,
         None => Gateway::start(config, live, seed)?,
     };
     gateway.endings.file = records.map(|file| Box::new(file) as _);
+    (config.circuits, config.calls) = (Vec::new(), Vec::new());
+    signalling::leave_ports_to_kernel(&mut gateway);
     announce(&mut gateway);
+    let file_was_refused = keeper.as_ref().is_some_and(Keeper::file_was_refused);
     let shared = Shared::new(gateway, keeper, config.ipbcp);
+    shared.reloads().last_failed = file_was_refused;
     // The journal gets where the streams have resumed.
     shared.with(|_| ());
     Ok(shared)
@@ -134,7 +148,11 @@ fn stop(gateway: &mut Gateway<Live>, hands_over: bool) {
 
 /// Validates a configuration without opening a socket, and says what it holds.
 pub fn check(path: &Path) -> anyhow::Result<()> {
-    let config = ConfigFile::read(path)?.check()?;
+    let file = ConfigFile::read(path)?;
+    let config = file.check()?;
+    for warning in state::forecast(&config) {
+        writeln!(std::io::stderr(), "warning: {warning}")?;
+    }
     let (networks, circuits, calls) =
         (config.networks.len(), config.circuits.len(), config.calls.len());
     let summary = format!("networks: {networks}, circuits: {circuits}, calls: {calls}");

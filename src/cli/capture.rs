@@ -1,8 +1,6 @@
 //! `nbgw capture`.
 
-use std::fs::OpenOptions;
 use std::io::{self, IsTerminal, Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -60,8 +58,7 @@ pub(crate) fn capture(
     let mut blocks = client.stream(&path, Duration::from_secs(seconds.into()))?;
     // Made only now, so that a refusal leaves an earlier capture alone. It holds people's speech.
     let create = |path: &Path| {
-        let file =
-            OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(path);
+        let file = nbgw_control::private_file::create(path);
         file.with_context(|| format!("cannot write {}", path.display()))
     };
     let mut file = file.map(create).transpose()?;

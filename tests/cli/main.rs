@@ -15,6 +15,7 @@ mod pages;
 mod process;
 mod quality;
 mod replay;
+mod safety;
 mod service;
 mod speech;
 mod survival;

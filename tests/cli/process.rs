@@ -84,7 +84,8 @@ impl Site {
         let address = line.trim().strip_prefix("nbgw is ready; its API is at ");
         let address = address.unwrap_or_else(|| panic!("{}", fs::read_to_string(log).unwrap()));
         let address = address.parse().unwrap();
-        let client = Client::connect(&address, None).unwrap();
+        let ca_file = self.path("certificate.pem");
+        let client = Client::connect_trusting(&address, None, Some(&ca_file)).unwrap();
         Running { child, log: log.into(), address, client }
     }
 }

@@ -179,6 +179,7 @@ fn every_line_of_a_json_log_is_an_object_with_typed_fields() {
     let mut gateway = site.gateway("[log]\nformat = 'json'\nlevel = 'debug'\n");
     set_up(&site, &mut gateway, json!({}));
     gateway.ask("DELETE", "/v1/calls/1", Value::Null);
+    gateway.until_logged("call ended", 1);
     let log = gateway.log();
     let lines: Vec<Value> = log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     let mut ended = lines.into_iter().find(|line| line["message"] == "call ended").expect(&log);

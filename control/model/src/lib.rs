@@ -13,9 +13,10 @@ mod settings;
 pub use data::{ChannelCoding, DataMode, DataRequest, Framing, RadioMode, TransferCapability};
 pub use error::{Error, ErrorKind, Place, Result};
 pub use gateway::{
-    Backend, Bearer, BearerCounts, Binding, Call, CallData, CallId, CallRecords, Circuit, Ending,
-    Failure, Gateway, Handshake, Impairments, MAX_TERMINATIONS, Media, Offline, PortUsage, Sent,
-    Store, StoreFault, Termination, TerminationStats, change_at, view,
+    Backend, Bearer, BearerCounts, Binding, Call, CallData, CallId, CallRecords, Circuit,
+    Difference, Ending, Failure, Gateway, Handshake, Impairments, MAX_TERMINATIONS, Media, Offline,
+    PortUsage, Rehearsal, Sent, Step, Store, StoreFault, Termination, TerminationStats, Unrestored,
+    change_at, view,
 };
 pub use owner::{Owner, Protocol};
 pub use request::*;

@@ -127,6 +127,12 @@ macro_rules! termination_keys {
                 None
             }
 
+            /// All the keys that a termination of type `kind` does not take.
+            pub fn foreign_keys(kind: TerminationType) -> impl Iterator<Item = &'static str> {
+                use TerminationType::*;
+                [$((!matches!(kind, $types)).then_some(stringify!($key)),)*].into_iter().flatten()
+            }
+
             /// These keys, and for the rest those of `old` that type `kind` takes.
             pub(crate) fn over(&self, old: &Self, kind: TerminationType) -> Self {
                 use TerminationType::*;

@@ -1,6 +1,6 @@
 //! What the model is told at its start.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
@@ -24,6 +24,8 @@ pub struct Settings {
     pub media_timeout: Option<Nanos>,
     pub transcoding: Transcoding,
     pub networks: Vec<Network>,
+    /// Where commands arrive over UDP.
+    pub control_ports: Vec<SocketAddr>,
     pub circuits: Vec<CircuitRequest>,
     pub calls: Vec<CallRequest>,
 }

@@ -11,6 +11,7 @@ pub mod mgcp;
 mod prefix;
 mod replies;
 pub mod sdp;
+mod text_datagram;
 
 use controllers::{Admission, Controllers};
 pub use counts::Counts;

@@ -1,7 +1,10 @@
 //! The configuration file.
 
+mod api;
+mod fixed_part;
 mod locate;
 mod network;
+mod pieces;
 mod tables;
 mod transcoding;
 
@@ -10,8 +13,12 @@ use std::io::Read;
 use std::ops::{Deref, DerefMut};
 use std::path::{Path, PathBuf};
 
+pub(crate) use api::{Secrets, Stamp};
+use fixed_part::FixedPart;
 use nbgw_io::Settings;
 use nbgw_signalling::{h248, ipbcp, mgcp};
+use pieces::{LISTS, Piece, Pieces};
+use serde::de::DeserializeOwned;
 pub(crate) use tables::{LogFormat, LogLevel};
 
 use crate::{ApiAddress, Error, ErrorKind, Gateway, Result, input, model};
@@ -33,10 +40,9 @@ mux_port = 2002
 pub struct Config {
     pub(crate) user: Option<String>,
     pub(crate) state_dir: Option<PathBuf>,
-    /// All of the file that a reload cannot change.
-    pub(crate) fixed_part: serde_json::Map<String, serde_json::Value>,
+    pub(crate) fixed_part: FixedPart,
     pub(crate) listen: Option<ApiAddress>,
-    pub(crate) token: Option<Token>,
+    pub(crate) secrets: Secrets,
     pub(crate) h248: Option<h248::Settings>,
     pub(crate) ipbcp: ipbcp::Settings,
     pub(crate) mgcp: Option<mgcp::Settings>,
@@ -47,17 +53,32 @@ pub struct Config {
     pub(crate) model: model::Settings,
 }
 
-#[derive(Clone, Debug)]
-pub(crate) enum Token {
-    Given(String),
-    InFile(PathBuf),
-}
-
 impl Config {
     pub fn parse(text: &str) -> Result<Self> {
-        let table: toml::Table = text.parse().map_err(|error| locate::syntax(text, &error))?;
-        tables::read(&locate::to_json(toml::Value::Table(table)))
+        let Pieces { rest, items: [circuits, calls] } = Pieces::cut(text).map_err(|(_, e)| e)?;
+        let rest = locate::parse(text, &rest)?;
+        let (circuits, calls) =
+            (read_list(text, LISTS[0], circuits)?, read_list(text, LISTS[1], calls)?);
+        let mut config = tables::read(&rest)?;
+        // What was cut out takes the place of its stand-in.
+        circuits.into_iter().for_each(|circuits| config.circuits = circuits);
+        calls.into_iter().for_each(|calls| config.calls = calls);
+        Ok(config)
     }
+}
+
+fn read_list<T: DeserializeOwned>(
+    text: &str,
+    key: &str,
+    pieces: Vec<Piece>,
+) -> Result<Option<Vec<T>>> {
+    let (mut list, was_cut) = (Vec::with_capacity(pieces.len()), !pieces.is_empty());
+    for (index, piece) in pieces.into_iter().enumerate() {
+        let here = |error: Error| error.at_item(key, index);
+        let document = locate::parse(text, &piece)?;
+        list.extend(document[key].get(0).map(input::from_value).transpose().map_err(here)?);
+    }
+    Ok(was_cut.then_some(list))
 }
 
 /// A configuration is the model's settings, and those of all that surrounds the model.
@@ -99,15 +120,14 @@ impl ConfigFile {
     pub fn check(&self) -> std::result::Result<Config, ConfigError> {
         let mut config = Config::parse(&self.text).map_err(|error| self.locate(error))?;
         if !(config.circuits.is_empty() && config.calls.is_empty()) {
-            Gateway::offline(&config, Default::default()).map_err(|error| self.locate(error))?;
+            let workers = config.workers.unwrap_or(1);
+            let tried = Gateway::rehearse(&config, workers, |copy| copy.declare(&config));
+            tried.map_err(|error| self.locate(error))?;
         }
-        if let (Some(Token::InFile(path)), Some(folder)) = (&mut config.token, self.path.parent()) {
-            *path = folder.join(&*path);
-        }
-        if let (Some(path), Some(folder)) = (&mut config.state_dir, self.path.parent()) {
-            *path = folder.join(&*path);
-        }
-        if let (Some(path), Some(folder)) = (&mut config.call_records, self.path.parent()) {
+        let folder = self.path.parent().unwrap_or(Path::new(""));
+        for path in
+            config.secrets.paths().chain(&mut config.state_dir).chain(&mut config.call_records)
+        {
             *path = folder.join(&*path);
         }
         Ok(config)

@@ -1,6 +1,6 @@
 //! `[[network]]`: one local address, and its ports.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 
 use nbgw_engine::Nanos;
@@ -57,6 +57,23 @@ pub(super) fn resolve_all(
         networks.push(network);
     }
     Ok((networks, settings))
+}
+
+/// A control port can be left out of `ports`, but a network has only one port for multiplexes.
+pub(super) fn check_mux_ports(networks: &[Network], control: &[SocketAddr]) -> Result<()> {
+    for (index, network) in networks.iter().enumerate() {
+        let is_clash = |own: &&SocketAddr| {
+            network.mux_port == Some(Port(own.port()))
+                && (own.ip().is_unspecified() || own.ip().to_canonical() == network.address)
+        };
+        if let Some(own) = control.iter().find(is_clash) {
+            let cause = format!("{own} is where the gateway takes MGCP or H.248");
+            return Err(
+                Error::invalid("mux_port", cause, "choose another").at_item("network", index)
+            );
+        }
+    }
+    Ok(())
 }
 
 fn check_apart(network: &Network, other: &Network) -> Result<()> {

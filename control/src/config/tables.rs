@@ -7,12 +7,14 @@ use nbgw_io::{Settings, Waiting};
 use nbgw_signalling::{h248, ipbcp, mgcp};
 use serde::Deserialize;
 
+use super::Config;
+use super::api::ApiTable;
+use super::fixed_part::FixedPart;
 use super::network::{self, NetworkTable};
 use super::transcoding::TranscodingTable;
-use super::{Config, Token};
 use crate::error::within;
 use crate::model::{self, CallRequest, CircuitRequest};
-use crate::{ApiAddress, Error, Result, input};
+use crate::{Error, Result, input};
 
 const MAX_WORKERS: usize = 64;
 
@@ -34,14 +36,6 @@ struct File {
     network: Vec<NetworkTable>,
     circuit: Vec<CircuitRequest>,
     call: Vec<CallRequest>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct ApiTable {
-    listen: Option<String>,
-    token: Option<String>,
-    token_file: Option<PathBuf>,
 }
 
 #[derive(Default, Deserialize)]
@@ -118,7 +112,7 @@ pub(super) fn read(value: &serde_json::Value) -> Result<Config> {
         call,
     } = input::from_value(value)?;
     let in_dataplane = |error: Error| error.at("dataplane");
-    let (listen, token) = api.resolve().map_err(|error| error.at("api"))?;
+    let (listen, secrets) = api.resolve().map_err(|error| error.at("api"))?;
     let (networks, settings) = network::resolve_all(network)?;
     // TS 29.414 6.4.2.3 allows a multiplex to be held for 2 ms at most.
     let mux_hold = within("mux_hold_us", dataplane.mux_hold_us.unwrap_or(1000), 0..=2000);
@@ -133,20 +127,21 @@ pub(super) fn read(value: &serde_json::Value) -> Result<Config> {
     }
     let workers = dataplane.workers().map_err(in_dataplane)?;
     let ipbcp = ipbcp.resolve().map_err(|error| error.at("ipbcp"))?;
-    let tables = value.as_object().into_iter().flatten();
-    let fixed_part = tables.filter(|(key, _)| !["circuit", "call"].contains(&key.as_str()));
+    let h248 = h248.map(|table| table.resolve(&networks, ipbcp).map_err(|e| e.at("h248")));
+    let mgcp = mgcp.map(|table| table.resolve(&networks).map_err(|error| error.at("mgcp")));
+    let (h248, mgcp) = (h248.transpose()?, mgcp.transpose()?);
+    let control_ports = h248.iter().map(|it| it.listen).chain(mgcp.iter().map(|it| it.listen));
+    let control_ports: Vec<_> = control_ports.collect();
+    network::check_mux_ports(&networks, &control_ports)?;
     Ok(Config {
         user,
         state_dir,
-        fixed_part: fixed_part.map(|(key, value)| (key.clone(), value.clone())).collect(),
+        fixed_part: FixedPart::of(value),
         listen,
-        token,
-        h248: h248
-            .map(|table| table.resolve(&networks, ipbcp))
-            .transpose()
-            .map_err(|e| e.at("h248"))?,
+        secrets,
+        h248,
         ipbcp,
-        mgcp: mgcp.map(|table| table.resolve(&networks).map_err(|e| e.at("mgcp"))).transpose()?,
+        mgcp,
         log_level: log.level,
         log_format: log.format,
         call_records: log.call_records,
@@ -166,53 +161,11 @@ pub(super) fn read(value: &serde_json::Value) -> Result<Config> {
             media_timeout: timeout.transpose().map_err(|e| e.at("media"))?.map(Nanos::from_millis),
             transcoding,
             networks,
+            control_ports,
             circuits: circuit,
             calls: call,
         },
     })
-}
-
-impl ApiTable {
-    fn resolve(self) -> Result<(Option<ApiAddress>, Option<Token>)> {
-        let listen = self.listen.map(|text| text.parse()).transpose();
-        let listen = listen.map_err(|error: Error| error.at("listen"))?;
-        let token = match (self.token, self.token_file) {
-            (Some(_), Some(_)) => {
-                return Err(Error::invalid("token", "`token_file` is given too", "keep only one"));
-            }
-            (Some(token), None) => Some(Token::Given(check_token(token, "token")?)),
-            (None, path) => path.map(Token::InFile),
-        };
-        if let Some(ApiAddress::Tcp(address)) = &listen
-            && !address.ip().is_loopback()
-            && token.is_none()
-        {
-            let cause = format!("anyone who can reach {address} could control the gateway");
-            let remedy = "add `token` or `token_file`, or listen on 127.0.0.1";
-            return Err(Error::invalid("listen", cause, remedy));
-        }
-        Ok((listen, token))
-    }
-}
-
-impl Token {
-    pub(crate) fn read(&self) -> Result<String> {
-        let token = match self {
-            Self::Given(token) => return Ok(token.clone()),
-            Self::InFile(path) => super::read_text(path).map_err(|error| error.at("token_file")),
-        };
-        token
-            .and_then(|text| check_token(text.trim().into(), "token_file"))
-            .map_err(|e| e.at("api"))
-    }
-}
-
-fn check_token(token: String, key: &str) -> Result<String> {
-    if (16..=1024).contains(&token.len()) && token.bytes().all(|octet| octet.is_ascii_graphic()) {
-        return Ok(token);
-    }
-    let cause = "a token has 16 to 1,024 ASCII characters, and no spaces";
-    Err(Error::invalid(key, cause, "`openssl rand -hex 16` makes one"))
 }
 
 impl DataplaneTable {

@@ -5,6 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
+use axum::http::uri::Authority;
 use nix::unistd::Uid;
 
 use crate::error::printable;
@@ -16,6 +17,8 @@ pub(crate) const SYSTEM_SOCKET: &str = "/run/nbgw/api.sock";
 pub enum ApiAddress {
     Unix(PathBuf),
     Tcp(SocketAddr),
+    /// For clients: a host's name or address, and a port.
+    Tls(String, u16),
 }
 
 impl ApiAddress {
@@ -24,6 +27,20 @@ impl ApiAddress {
         let own = default_socket();
         let system = Path::new(SYSTEM_SOCKET);
         Self::Unix(if !own.exists() && system.exists() { system.into() } else { own })
+    }
+
+    pub(crate) fn to_listen_on(text: &str) -> Result<Self, Error> {
+        match text.parse()? {
+            Self::Tls(..) => {
+                let remedy = "leave `https://` out, and give `tls_certificate` and `tls_key`";
+                Err(Error::new(ErrorKind::InvalidValue, "this is a client's address", remedy))
+            }
+            address => Ok(address),
+        }
+    }
+
+    pub(crate) fn socket(&self) -> Option<SocketAddr> {
+        if let Self::Tcp(address) = self { Some(*address) } else { None }
     }
 }
 
@@ -44,6 +61,12 @@ impl FromStr for ApiAddress {
         if let Some(path) = text.strip_prefix("unix:").filter(|path| !path.is_empty()) {
             return Ok(Self::Unix(path.into()));
         }
+        if let Some(Ok(authority)) =
+            text.strip_prefix("https://").map(|it| it.trim_end_matches('/').parse::<Authority>())
+        {
+            let host = authority.host().trim_matches(['[', ']']);
+            return Ok(Self::Tls(host.into(), authority.port_u16().unwrap_or(443)));
+        }
         let bare = text.strip_prefix("http://").unwrap_or(text).trim_end_matches('/');
         let address = match bare.strip_prefix("localhost:") {
             Some(port) => port.parse().ok().map(|port: u16| (Ipv4Addr::LOCALHOST, port).into()),
@@ -62,6 +85,8 @@ impl fmt::Display for ApiAddress {
         match self {
             Self::Unix(path) => write!(f, "unix:{}", path.display()),
             Self::Tcp(address) => address.fmt(f),
+            Self::Tls(host, port) if host.contains(':') => write!(f, "https://[{host}]:{port}"),
+            Self::Tls(host, port) => write!(f, "https://{host}:{port}"),
         }
     }
 }

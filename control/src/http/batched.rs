@@ -48,6 +48,10 @@ impl<S: AsyncWrite + Unpin> State<S> {
                 Err(error) => self.failure = Some(error.kind()),
             }
         }
+        // TLS has a buffer of its own.
+        if let Err(error) = ready!(Pin::new(&mut self.stream).poll_flush(cx)) {
+            self.failure = Some(error.kind());
+        }
         self.sender = None;
         self.waiting.take().into_iter().for_each(Waker::wake);
         Poll::Ready(())

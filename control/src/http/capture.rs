@@ -5,6 +5,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use axum::Extension;
 use axum::body::Body;
 use axum::extract::{ConnectInfo, Query, State};
 use axum::http::{StatusCode, Uri, header};
@@ -14,7 +15,7 @@ use tokio::sync::mpsc::{Receiver, channel};
 
 use super::connections::Handle;
 use super::problem::Id;
-use super::{Problem, Reply};
+use super::{Access, Problem, Reply};
 use crate::capture::{self, Session, Subject};
 use crate::error::within;
 use crate::live::Shared;
@@ -27,9 +28,11 @@ const WAITING_BATCHES: usize = 4;
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 struct Limits {
-    /// From 1 to 3,600. The default is 60.
+    /// The default is 60.
+    #[param(minimum = 1, maximum = 3600)]
     seconds: Option<u32>,
-    /// From 1 to 10,000,000. The default is 100,000.
+    /// The default is 100,000.
+    #[param(minimum = 1, maximum = 10_000_000)]
     packets: Option<u32>,
 }
 
@@ -40,11 +43,12 @@ struct Limits {
 pub(super) async fn capture_call(
     State(shared): State<Shared>,
     ConnectInfo(connection): ConnectInfo<Handle>,
+    Extension(access): Extension<Access>,
     Id(id): Id,
     uri: Uri,
 ) -> Reply<Response> {
     let id = shared.with(|gateway| gateway.find_call(&id))?;
-    stream(shared, connection, Subject::Call(id), &uri)
+    stream(shared, connection, &access, Subject::Call(id), &uri)
 }
 
 /// Streams a circuit's packets, both ways, until a limit or the circuit's removal.
@@ -54,13 +58,20 @@ pub(super) async fn capture_call(
 pub(super) async fn capture_circuit(
     State(shared): State<Shared>,
     ConnectInfo(connection): ConnectInfo<Handle>,
+    Extension(access): Extension<Access>,
     Id(name): Id,
     uri: Uri,
 ) -> Reply<Response> {
-    stream(shared, connection, Subject::Circuit(name), &uri)
+    stream(shared, connection, &access, Subject::Circuit(name), &uri)
 }
 
-fn stream(shared: Shared, connection: Handle, subject: Subject, uri: &Uri) -> Reply<Response> {
+fn stream(
+    shared: Shared,
+    connection: Handle,
+    access: &Access,
+    subject: Subject,
+    uri: &Uri,
+) -> Reply<Response> {
     let Query(Limits { seconds, packets }) = Query::try_from_uri(uri).map_err(|error| {
         Error::new(ErrorKind::Syntax, error.body_text(), "use `?seconds=S&packets=N`")
     })?;
@@ -78,9 +89,9 @@ fn stream(shared: Shared, connection: Handle, subject: Subject, uri: &Uri) -> Re
     })?;
     let (out, batches) = channel(WAITING_BATCHES);
     // The capture of a silent call sends nothing, and yet is not idle.
-    let hold = connection.hold();
+    let (hold, revocation) = (connection.hold(), access.revocation());
     tokio::spawn(async move {
-        session.run(shared, Duration::from_secs(seconds.into()), out).await;
+        session.run(shared, Duration::from_secs(seconds.into()), revocation, out).await;
         drop(hold);
     });
     let body = Body::from_stream(Batches(batches));

@@ -1,15 +1,19 @@
 //! A blocking client of the API, on one connection.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::TcpStream;
+use std::net::{TcpStream, ToSocketAddrs};
 use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
+use rustls::pki_types::ServerName;
+use rustls::{ClientConfig, ClientConnection, StreamOwned};
 use serde::de::DeserializeOwned;
 
 use crate::ApiAddress;
-use crate::http::{Problem, SYSTEM_SOCKET};
+use crate::http::{Problem, SYSTEM_SOCKET, tls};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_HEAD_OCTETS: u64 = 16 * 1024;
@@ -21,33 +25,49 @@ impl<T: Read + Write + Send> Stream for T {}
 
 pub struct Client {
     address: ApiAddress,
+    trust: Option<Arc<ClientConfig>>,
     stream: BufReader<Box<dyn Stream>>,
-    authorization: String,
+    headers: String,
 }
 
 impl Client {
     pub fn connect(address: &ApiAddress, token: Option<&str>) -> anyhow::Result<Self> {
-        let token = token.map(str::trim);
+        Self::connect_trusting(address, token, None)
+    }
+
+    /// Over TLS, it trusts the certificates of `ca_file`, or else the system's.
+    pub fn connect_trusting(
+        address: &ApiAddress,
+        token: Option<&str>,
+        ca_file: Option<&Path>,
+    ) -> anyhow::Result<Self> {
+        let trust = matches!(address, ApiAddress::Tls(..)).then(|| tls::trust(ca_file));
+        let (trust, token) = (trust.transpose()?, token.map(str::trim));
         ensure!(!token.is_some_and(|t| t.contains(char::is_control)), "the token is not one line");
-        let stream = reach(address, TIMEOUT)?;
+        let stream = reach(address, trust.as_ref(), TIMEOUT)?;
         let authorization = token.map(|token| format!("Authorization: Bearer {token}\r\n"));
+        let host = match address {
+            ApiAddress::Unix(_) => "localhost".into(),
+            _ => address.to_string().replace("https://", ""),
+        };
         Ok(Self {
             address: address.clone(),
+            trust,
             stream,
-            authorization: authorization.unwrap_or_default(),
+            headers: format!("Host: {host}\r\n{}", authorization.unwrap_or_default()),
         })
     }
 
     pub fn reconnect(&mut self) -> anyhow::Result<()> {
-        self.stream = reach(&self.address, TIMEOUT)?;
+        self.stream = reach(&self.address, self.trust.as_ref(), TIMEOUT)?;
         Ok(())
     }
 
     /// Gives a body that comes bit by bit, with pauses of up to `pause`.
     pub fn stream(mut self, path: &str, pause: Duration) -> anyhow::Result<impl Read + use<>> {
-        self.stream = reach(&self.address, pause + TIMEOUT)?;
+        self.stream = reach(&self.address, self.trust.as_ref(), pause + TIMEOUT)?;
         // In this version a body is not cut into chunks, and ends with the connection.
-        let request = format!("GET {path} HTTP/1.0\r\n{}\r\n", self.authorization);
+        let request = format!("GET {path} HTTP/1.0\r\n{}\r\n", self.headers);
         let reply = self.stream.get_mut().write_all(request.as_bytes());
         match reply.and_then(|()| self.read_reply()).with_context(|| self.not_a_gateway())? {
             (200, _) => Ok(self.stream),
@@ -73,8 +93,8 @@ impl Client {
     ) -> anyhow::Result<()> {
         let write = |(method, path, body): (&str, &str, String)| {
             format!(
-                "{method} {path} HTTP/1.1\r\nHost: nbgw\r\n{}Content-Length: {}\r\n\r\n{body}",
-                self.authorization,
+                "{method} {path} HTTP/1.1\r\n{}Content-Length: {}\r\n\r\n{body}",
+                self.headers,
                 body.len()
             )
         };
@@ -105,7 +125,9 @@ impl Client {
     }
 
     fn not_a_gateway(&self) -> String {
-        format!("{} did not answer as a gateway does", self.address)
+        let hint =
+            if self.address.socket().is_some() { "; if it has TLS, add https://" } else { "" };
+        format!("{} did not answer as a gateway does{hint}", self.address)
     }
 
     fn read_reply(&mut self) -> io::Result<(u16, String)> {
@@ -132,11 +154,24 @@ impl Client {
     }
 }
 
-fn reach(address: &ApiAddress, patience: Duration) -> anyhow::Result<BufReader<Box<dyn Stream>>> {
-    open(address, patience).map(BufReader::new).map_err(|error| {
+fn reach(
+    address: &ApiAddress,
+    trust: Option<&Arc<ClientConfig>>,
+    patience: Duration,
+) -> anyhow::Result<BufReader<Box<dyn Stream>>> {
+    let mut stream = open(address, patience).map_err(|error| {
         let remedy = remedy(&error, std::fs::metadata(SYSTEM_SOCKET).err().as_ref());
         anyhow!("no gateway answers at {address}: {error}; {remedy}")
-    })
+    })?;
+    if let (ApiAddress::Tls(host, _), Some(trust)) = (address, trust) {
+        let mut session =
+            ClientConnection::new(trust.clone(), ServerName::try_from(host.clone())?)?;
+        session.complete_io(&mut stream).map_err(|error| {
+            anyhow!("TLS with {address} fails: {error}; check the address, and --ca-file")
+        })?;
+        stream = Box::new(StreamOwned::new(session, stream));
+    }
+    Ok(BufReader::new(stream))
 }
 
 /// The service's folder hides its socket from other users, who must not be told only to start a
@@ -164,6 +199,13 @@ fn open(address: &ApiAddress, patience: Duration) -> io::Result<Box<dyn Stream>>
             stream.set_read_timeout(Some(patience))?;
             stream.set_nodelay(true)?;
             Ok(Box::new(stream))
+        }
+        ApiAddress::Tls(host, port) => {
+            let mut stream = Err(io::ErrorKind::NotFound.into());
+            for address in (&**host, *port).to_socket_addrs()? {
+                stream = stream.or_else(|_| open(&ApiAddress::Tcp(address), patience));
+            }
+            stream
         }
     }
 }

@@ -3,6 +3,7 @@
 //! A controller may be silent for hours between requests, so silence alone closes nothing. The
 //! limits are enforced where connections are accepted: a request sets no timer.
 
+use std::fmt::Debug;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
@@ -61,6 +62,10 @@ pub(super) struct Hold(Handle);
 struct State {
     stream: Option<Box<dyn Stream>>,
     waker: Waker,
+    peer: String,
+    opened: Instant,
+    /// Whether any request on it has been let in.
+    is_known: bool,
     last_used: Instant,
     /// When the first octet came that has had nothing in reply.
     asking_since: Option<Instant>,
@@ -91,17 +96,16 @@ impl<L> Bounded<L> {
         if self.open.len() < self.limits.connections {
             return true;
         }
-        let idle = self.open.iter().filter_map(|handle| {
-            Some((handle.with(|state| (state.holds == 0).then_some(state.last_used))??, handle))
-        });
-        let longest = idle.min_by_key(|(since, _)| *since);
-        let longest = longest.filter(|(since, _)| since.elapsed() >= self.limits.least_idle);
+        let idle =
+            self.open.iter().filter_map(|it| Some((it.with(|state| state.idleness())??, it)));
+        let longest = idle.min_by_key(|(idleness, _)| *idleness);
+        let longest = longest.filter(|((_, since), _)| since.elapsed() >= self.limits.least_idle);
         let cause = "the API has its limit of connections, and this was idle for longest";
         longest.and_then(|(_, handle)| handle.with(|state| state.close(cause))).is_some()
     }
 }
 
-impl<L: Listener> Listener for Bounded<L> {
+impl<L: Listener<Addr: Debug>> Listener for Bounded<L> {
     type Io = Connection;
     type Addr = L::Addr;
 
@@ -119,6 +123,9 @@ impl<L: Listener> Listener for Bounded<L> {
         let state = Arc::new(Mutex::new(State {
             stream: Some(Box::new(Batched::new(stream))),
             waker: Waker::noop().clone(),
+            peer: format!("{address:?}"),
+            opened: Instant::now(),
+            is_known: false,
             last_used: Instant::now(),
             asking_since: None,
             holds: 0,
@@ -132,13 +139,21 @@ impl<L: Listener> Listener for Bounded<L> {
     }
 }
 
-impl<L: Listener> Connected<IncomingStream<'_, Bounded<L>>> for Handle {
+impl<L: Listener<Addr: Debug>> Connected<IncomingStream<'_, Bounded<L>>> for Handle {
     fn connect_info(stream: IncomingStream<'_, Bounded<L>>) -> Self {
         Self(Arc::downgrade(&stream.io().0))
     }
 }
 
 impl Handle {
+    pub(super) fn mark_as_known(&self) {
+        self.with(|state| state.is_known = true);
+    }
+
+    pub(super) fn peer(&self) -> Option<String> {
+        self.with(|state| state.peer.clone())
+    }
+
     pub(super) fn hold(self) -> Hold {
         self.with(|state| state.holds += 1);
         Hold(self)
@@ -160,9 +175,16 @@ fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {
 }
 
 impl State {
+    /// The least gives way first. A stranger is idle however much it sends, so that it can neither
+    /// keep its place nor take a controller's.
+    fn idleness(&self) -> Option<(bool, Instant)> {
+        let since = if self.is_known { self.last_used } else { self.opened };
+        (self.holds == 0).then_some((self.is_known, since))
+    }
+
     fn close(&mut self, cause: &str) {
         if self.stream.take().is_some() {
-            tracing::warn!(cause, "a connection to the API is closed");
+            tracing::warn!(from = self.peer, cause, "a connection to the API is closed");
             self.waker.wake_by_ref();
         }
     }
@@ -248,8 +270,9 @@ mod tests {
 
     async fn server(limits: Limits) -> SocketAddr {
         let hold = async |ConnectInfo(it): ConnectInfo<Handle>| std::mem::forget(it.hold());
-        let router = Router::new().route("/", get(()).merge(post(async |_: String| ())));
-        let service = router.route("/hold", get(hold));
+        let admit = async |ConnectInfo(it): ConnectInfo<Handle>| it.mark_as_known();
+        let router = Router::new().route("/", get(admit).merge(post(async |_: String| ())));
+        let service = router.route("/hold", get(hold)).route("/refused", get(()));
         let service = service.into_make_service_with_connect_info::<Handle>();
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
@@ -287,6 +310,16 @@ mod tests {
         }
         drop(newcomer);
         let _in_its_place = client(address, "/").await;
+    }
+
+    #[tokio::test]
+    async fn a_busy_stranger_gives_way_before_an_idle_controller() {
+        let address = server(Limits { connections: 2, least_idle: BRIEF, ..LIMITS }).await;
+        let mut controller = client(address, "/").await;
+        let mut stranger = client(address, "/refused").await;
+        let pester = async { while is_answered(&mut stranger, "/refused").await {} };
+        timeout(PATIENCE, async { tokio::join!(pester, client(address, "/")) }).await.unwrap();
+        assert!(is_answered(&mut controller, "/").await);
     }
 
     #[tokio::test]

@@ -88,7 +88,7 @@ pub(super) async fn request_bearer(
 pub(super) async fn deliver_ipbcp(
     State(shared): State<Shared>,
     url: Url,
-    Body(input): Body<IpbcpInput>,
+    Body(input, _): Body<IpbcpInput>,
 ) -> Reply<Json<IpbcpView>> {
     let pdu = match (input.message, input.bctp) {
         (Some(text), None) => Message::parse(&text).map(Pdu::Ipbcp).map_err(|e| e.at("message")),

@@ -6,13 +6,15 @@ use std::net::SocketAddr;
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use axum::Router;
 use axum::serve::ListenerExt;
 use nix::unistd::Uid;
 use tokio::net::{TcpListener, UnixListener, UnixStream};
 
+use super::Access;
 use super::address::default_socket;
-use super::connections::{Bounded, Handle, LIMITS};
+use super::connections::{Bounded, Handle, LIMITS, Limits};
+use super::tls::{MAX_HANDSHAKES, Secured};
+use crate::live::Shared;
 use crate::{ApiAddress, Error, Result};
 
 pub(crate) enum Listener {
@@ -36,6 +38,7 @@ impl Listener {
         let bound = match &wanted {
             ApiAddress::Tcp(address) => bind_tcp(*address).await,
             ApiAddress::Unix(path) => bind_unix(path, address.is_none()).await,
+            ApiAddress::Tls(..) => Err(io::ErrorKind::Unsupported.into()),
         };
         bound.map_err(|error| {
             let remedy = match error.kind() {
@@ -48,11 +51,18 @@ impl Listener {
         })
     }
 
-    pub(crate) async fn serve(self, router: Router) -> io::Result<()> {
+    pub(crate) async fn serve(self, gateway: Shared, access: Access) -> io::Result<()> {
+        let router = super::router(gateway, access.clone());
         let service = router.into_make_service_with_connect_info::<Handle>();
         match self {
             Self::Tcp(listener) => {
                 let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
+                if access.identity().is_some() {
+                    let connections = LIMITS.connections - MAX_HANDSHAKES;
+                    let (listener, limits) =
+                        (Secured::new(listener, access)?, Limits { connections, ..LIMITS });
+                    return axum::serve(Bounded::new(listener, limits), service).await;
+                }
                 axum::serve(Bounded::new(listener, LIMITS), service).await
             }
             Self::Unix(listener, _file) => {

@@ -1,12 +1,12 @@
 //! `/metrics`, in Prometheus's text format.
 
 use std::fmt::{Display, Write};
+use std::ops::ControlFlow::Continue;
 
 use axum::extract::State;
 use axum::http::header;
 use axum::response::IntoResponse;
 use hdrhistogram::Histogram;
-use nbgw_engine::CircuitStats;
 use nbgw_signalling::Counts;
 
 use crate::Gateway;
@@ -21,7 +21,8 @@ const BOUNDS_MICROS: [u64; 13] =
 #[utoipa::path(get, path = "/metrics", tag = "gateway",
     responses((status = 200, body = String, content_type = "text/plain")))]
 pub(super) async fn get_metrics(State(shared): State<Shared>) -> impl IntoResponse {
-    let mut page = Exposition::default();
+    let (mut page, quality) = (Exposition::default(), super::status::quality(&shared).await);
+    shared.take_turn().await;
     shared.with(|gateway| {
         let status = Status::new(gateway);
         page.state(&status);
@@ -31,13 +32,17 @@ pub(super) async fn get_metrics(State(shared): State<Shared>) -> impl IntoRespon
             .sample(&[], gateway.calls_timed_out());
         page.mgcp(&shared.signalling().mgcp);
         page.h248(&shared.signalling().h248);
-        page.quality(&Quality::new(gateway));
+        page.quality(&quality);
         page.endings(gateway);
         page.family("counter", "calls_refused_total", "New calls that were not admitted.")
             .sample(&[], gateway.calls_refused());
-        page.circuits(gateway);
-        page.latency(gateway);
+        page.family("counter", "floods_total", "Terminations muted for far too much media.")
+            .sample(&[], gateway.floods());
     });
+    page.upkeep(&shared);
+    page.circuits(&shared).await;
+    shared.take_turn().await;
+    shared.with(|gateway| page.latency(gateway));
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], page.text)
 }
 
@@ -185,23 +190,40 @@ impl Exposition {
             .sample(&[], gateway.endings.file.as_ref().map_or(0, |file| file.lost()));
     }
 
-    fn circuits(&mut self, gateway: &Gateway<Live>) {
-        let circuits: Vec<_> =
-            gateway.circuits(None).map(|c| (c.name(), gateway.circuit_stats(c))).collect();
-        let mut counter = |name: &str, help: &str, read: fn(&CircuitStats) -> u64| {
-            self.family("counter", name, help);
-            circuits
-                .iter()
-                .for_each(|(name, stats)| self.sample(&[("circuit", name)], read(stats)));
-        };
-        counter("circuit_packets_lost_total", "Packets replaced by fill.", |s| s.packets_lost);
-        counter("circuit_slips_total", "Slips of a circuit's playout.", |s| s.slips.into());
-        self.family("gauge", "circuit_alarm", "An alarm that is raised on a circuit.");
-        for (name, stats) in &circuits {
-            for alarm in stats.alarms.iter() {
-                self.sample(&[("circuit", name), ("alarm", &alarm.name())], 1);
-            }
+    fn upkeep(&mut self, shared: &Shared) {
+        let (reloads, (calls, circuits)) = (*shared.reloads(), shared.unrestored());
+        let (failed, keys) = (reloads.last_failed.into(), reloads.keys_awaiting_restart);
+        for (name, help, value) in [
+            ("calls_unrestored", "Calls of the journal that wait for another start.", calls),
+            ("circuits_unrestored", "Circuits of the journal that do so.", circuits),
+            ("reload_failed", "1 while the file as last read is not wholly in effect.", failed),
+            ("keys_awaiting_restart", "Changed keys that only a start takes up.", keys),
+        ] {
+            self.family("gauge", name, help).sample(&[], value);
         }
+        self.family("counter", "reloads_total", "Reloads, by outcome.");
+        self.sample(&[("outcome", &"done")], reloads.done);
+        self.sample(&[("outcome", &"failed")], reloads.failed);
+        self.family("counter", "log_lines_lost_total", "Lines that the log had no room for.")
+            .sample(&[], crate::log::LINES.lost());
+    }
+
+    async fn circuits(&mut self, shared: &Shared) {
+        let [mut lost, mut slips, mut alarms] = [(); 3].map(|()| Self::default());
+        lost.family("counter", "circuit_packets_lost_total", "Packets replaced by fill.");
+        slips.family("counter", "circuit_slips_total", "Slips of a circuit's playout.");
+        alarms.family("gauge", "circuit_alarm", "An alarm that is raised on a circuit.");
+        let walk = shared.walk_circuits(None, |gateway, circuit| {
+            let (name, stats) = (circuit.name(), gateway.circuit_stats(circuit));
+            lost.sample(&[("circuit", &name)], stats.packets_lost);
+            slips.sample(&[("circuit", &name)], stats.slips);
+            for alarm in stats.alarms.iter() {
+                alarms.sample(&[("circuit", &name), ("alarm", &alarm.name())], 1);
+            }
+            Continue(())
+        });
+        walk.await;
+        self.text.extend([lost.text, slips.text, alarms.text]);
     }
 
     fn latency(&mut self, gateway: &mut Gateway<Live>) {

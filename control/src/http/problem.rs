@@ -1,11 +1,11 @@
 //! Errors as HTTP replies, and request bodies that give such errors.
 
-use axum::Json;
 use axum::body::Bytes;
-use axum::extract::{FromRequest, FromRequestParts, Path, Query, Request};
+use axum::extract::{FromRequest, FromRequestParts, Path, Request};
 use axum::http::request::Parts;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -15,8 +15,6 @@ use crate::{Error, ErrorKind, input};
 /// A call of eight terminations with every key needs a tenth of this.
 pub(super) const MAX_BODY_OCTETS: usize = 64 * 1024;
 
-const MAX_PAGE: usize = 1000;
-
 /// Why a request was refused. It has changed nothing.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub(crate) struct Problem {
@@ -25,7 +23,7 @@ pub(crate) struct Problem {
     pub error: Detail,
 }
 
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub(crate) struct Detail {
     /// Stable, for programs.
     pub code: String,
@@ -42,7 +40,7 @@ impl Problem {
         Self { status, error }
     }
 
-    fn syntax(cause: String, remedy: &str) -> Self {
+    pub(super) fn syntax(cause: String, remedy: &str) -> Self {
         Error::new(ErrorKind::Syntax, cause, remedy).into()
     }
 }
@@ -64,15 +62,15 @@ impl From<Error> for Problem {
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        if self.status == StatusCode::SERVICE_UNAVAILABLE {
-            tracing::warn!(cause = self.error.cause, "a request was refused");
-        }
-        (self.status, Json(self)).into_response()
+        let challenge = (self.status == StatusCode::UNAUTHORIZED)
+            .then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
+        // The extension is for the log.
+        (self.status, challenge, Extension(self.error.clone()), Json(self)).into_response()
     }
 }
 
-/// A JSON body, whatever its `Content-Type`.
-pub(super) struct Body<T>(pub T);
+/// A JSON body, whatever its `Content-Type`: as it is understood, and as it came.
+pub(super) struct Body<T>(pub T, pub serde_json::Value);
 
 impl<T: DeserializeOwned, S: Sync + Send> FromRequest<S> for Body<T> {
     type Rejection = Problem;
@@ -93,7 +91,10 @@ impl<T: DeserializeOwned, S: Sync + Send> FromRequest<S> for Body<T> {
             return Err(too_large());
         }
         match Bytes::from_request(request, state).await {
-            Ok(body) => Ok(Self(input::from_json(&body)?)),
+            Ok(body) => {
+                let json = input::parse_json(&body)?;
+                Ok(Self(input::from_value(&json)?, json))
+            }
             Err(error) if error.status() == StatusCode::PAYLOAD_TOO_LARGE => Err(too_large()),
             Err(error) => Err(Problem::syntax(error.body_text(), "send the request again")),
         }
@@ -109,35 +110,5 @@ impl<S: Sync + Send> FromRequestParts<S> for Id {
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Problem> {
         let path = Path::from_request_parts(parts, state).await;
         path.map(|Path(id)| Self(id)).map_err(|e| Problem::syntax(e.body_text(), "correct the URL"))
-    }
-}
-
-/// Which part of a long list is wanted.
-#[derive(Deserialize, utoipa::IntoParams)]
-#[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
-pub(super) struct Page {
-    /// The `next` of the page before.
-    pub after: Option<String>,
-    /// From 1 to 1,000, which is the default.
-    limit: Option<usize>,
-}
-
-impl Page {
-    /// The page's items, and whether more follow.
-    pub(super) fn take<T>(&self, mut items: impl Iterator<Item = T>) -> (Vec<T>, bool) {
-        let page = items.by_ref().take(self.limit.unwrap_or(MAX_PAGE)).collect();
-        (page, items.next().is_some())
-    }
-}
-
-impl<S: Sync + Send> FromRequestParts<S> for Page {
-    type Rejection = Problem;
-
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
-        let Query(page): Query<Self> = Query::try_from_uri(&parts.uri)
-            .map_err(|error| Problem::syntax(error.body_text(), "use `?after=ID&limit=N`"))?;
-        crate::error::within("limit", page.limit.unwrap_or(MAX_PAGE), 1..=MAX_PAGE)?;
-        Ok(page)
     }
 }

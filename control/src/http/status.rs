@@ -1,5 +1,7 @@
 //! `/v1/status`, `/v1/quality` and `/v1/latency`.
 
+use std::ops::ControlFlow::Continue;
+
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
@@ -16,7 +18,22 @@ pub(super) async fn get_status(State(shared): State<Shared>) -> Json<Status> {
 /// How many calls are one-way, silent or lossy, the worst of them, and the circuits in alarm.
 #[utoipa::path(get, path = "/v1/quality", tag = "gateway", responses((status = 200, body = Quality)))]
 pub(super) async fn get_quality(State(shared): State<Shared>) -> Json<Quality> {
-    Json(shared.with(|gateway| Quality::new(gateway)))
+    Json(quality(&shared).await)
+}
+
+pub(super) async fn quality(shared: &Shared) -> Quality {
+    let mut quality = Quality::default();
+    let calls = shared.walk_calls(None, |gateway, id, call| {
+        quality.count_call(gateway, id, call);
+        Continue(())
+    });
+    calls.await;
+    let circuits = shared.walk_circuits(None, |gateway, circuit| {
+        quality.count_circuit(gateway, circuit);
+        Continue(())
+    });
+    circuits.await;
+    quality
 }
 
 /// The latency histograms in full.

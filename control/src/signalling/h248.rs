@@ -61,6 +61,10 @@ impl Server {
         })
     }
 
+    pub(crate) fn address(&self) -> io::Result<SocketAddr> {
+        self.udp.local_addr()
+    }
+
     pub(crate) fn spawn(self, gateway: Shared, tasks: &mut JoinSet<io::Result<()>>) -> Running {
         let (inputs, receiver) = mpsc::channel(64);
         let connections =

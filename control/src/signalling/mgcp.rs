@@ -35,6 +35,10 @@ impl Listener {
         Ok(Some(Self { socket, settings }))
     }
 
+    pub(crate) fn address(&self) -> io::Result<SocketAddr> {
+        self.socket.local_addr()
+    }
+
     pub(crate) async fn serve(self, shared: Shared) -> io::Result<()> {
         let Self { socket, settings } = self;
         tracing::info!(address = %socket.local_addr()?, "serving MGCP");

@@ -20,7 +20,7 @@ pub fn journal(config: &Config, file: &[u8]) -> bool {
     let is_whole = journal::read(file).is_ok_and(|read| !read.torn && read.damaged.is_empty());
     if let Ok(contents) = journal::read(&with_good_checksums(file)[..]) {
         let mut gateway = empty(config);
-        gateway.restore(&contents.state);
+        gateway.restore(contents.state);
         let _ = gateway.reload(config);
         nbgw_signalling::h248::adopt(&gateway);
         gateway.run_until(Duration::from_millis(10));

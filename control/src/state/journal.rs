@@ -2,19 +2,22 @@
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, BufRead, BufReader, Read};
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
 
 use crate::model::record::{Record, State, VERSION};
-use crate::{Error, Result};
+use crate::{Error, Result, private_file};
 
 const NAME: &str = "journal";
 const SUCCESSOR: &str = "journal.new";
 const MAGIC: &str = "nbgw journal ";
 const MAX_HEADER_OCTETS: u64 = 64;
+
+/// The longest line is that of a whole configuration's calls. What goes on for longer is no line.
+const MAX_LINE_OCTETS: u64 = 256 << 20;
 
 /// Ends a line that was passed over. A line feed alone might be all that it lacked to count.
 const TORN_END: &[u8] = b"?\n";
@@ -56,6 +59,10 @@ impl Folder {
         let made = DirBuilder::new().mode(0o700).recursive(true).create(path);
         let handle =
             made.and_then(|()| File::open(path)).map_err(|error| unusable(path, &error))?;
+        if handle.metadata().is_ok_and(|folder| folder.mode() & 0o022 != 0) {
+            let folder = path.display();
+            tracing::warn!(%folder, "others may write to `state_dir`, and so could plant calls");
+        }
         match handle.try_lock() {
             Ok(()) => Ok(Self { path: path.into(), handle }),
             Err(TryLockError::Error(error)) => Err(unusable(path, &error)),
@@ -74,16 +81,13 @@ impl Folder {
     pub(super) fn open(&self) -> Result<(Journal, Contents)> {
         let path = self.journal_path();
         let unusable = |error: io::Error| unusable(&path, &error);
-        let file = match File::options().read(true).write(true).open(&path) {
+        let file = match private_file::open(File::options().read(true).write(true), &path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 return Ok((self.create().map_err(unusable)?, Contents::default()));
             }
             file => file.map_err(unusable)?,
         };
-        let contents = read(BufReader::with_capacity(1 << 16, &file)).map_err(|fault| {
-            let remedy = "run the version that wrote it, or move it away to start with no calls";
-            refusal(format!("{} {fault}, and is left as it is", path.display()), remedy)
-        })?;
+        let contents = read_file(&path, &file)?;
         let length = file.metadata().map_err(unusable)?.len();
         Ok((Journal { file, length, reserved: length, torn: contents.torn }, contents))
     }
@@ -95,8 +99,10 @@ impl Folder {
     }
 
     pub(super) fn start_successor(&self) -> io::Result<Journal> {
+        // Whatever is in the way may be a link, or be open to others.
+        self.discard_successor();
         let mut options = File::options();
-        options.write(true).create(true).truncate(true).mode(0o600);
+        options.write(true).create_new(true).mode(0o600);
         let file = options.open(self.path.join(SUCCESSOR))?;
         let mut journal = Journal { file, length: 0, reserved: 0, torn: false };
         journal.append(format!("{MAGIC}{VERSION}\n").as_bytes()).map(|()| journal)
@@ -119,6 +125,25 @@ impl Folder {
     pub(super) fn handle(&self) -> io::Result<File> {
         self.handle.try_clone()
     }
+}
+
+/// Reads the journal of a folder that a running gateway may have locked.
+pub(super) fn peek(folder: &Path) -> Option<Result<Contents>> {
+    let path = folder.join(NAME);
+    // Opening a named pipe would wait for its writer.
+    let file = File::options().read(true).custom_flags(nix::libc::O_NONBLOCK).open(&path).ok()?;
+    Some(read_file(&path, &file))
+}
+
+fn read_file(path: &Path, file: &File) -> Result<Contents> {
+    let contents = match file.metadata().is_ok_and(|it| it.is_file()) {
+        true => read(BufReader::with_capacity(1 << 16, file)),
+        false => Err("is not a journal of nbgw".into()),
+    };
+    contents.map_err(|fault| {
+        let remedy = "run the version that wrote it, or move it away to start with no calls";
+        refusal(format!("{} {fault}, and is left as it is", path.display()), remedy)
+    })
 }
 
 fn unusable(path: &Path, error: &io::Error) -> Error {
@@ -186,8 +211,11 @@ pub(crate) fn read(mut reader: impl BufRead) -> std::result::Result<Contents, St
     check_header(&line)?;
     for number in 2.. {
         line.clear();
-        if reader.read_until(b'\n', &mut line).map_err(unreadable)? == 0 {
-            break;
+        let octets = reader.by_ref().take(MAX_LINE_OCTETS).read_until(b'\n', &mut line);
+        match octets.map_err(unreadable)? as u64 {
+            0 => break,
+            MAX_LINE_OCTETS => return Err(format!("has no end to its line {number}")),
+            _ => {}
         }
         let Some(whole) = line.strip_suffix(b"\n") else {
             contents.torn = true;

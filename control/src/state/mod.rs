@@ -6,6 +6,7 @@
 #[cfg(fuzzing)]
 pub(crate) mod fuzzing;
 mod journal;
+mod recovery;
 #[cfg(test)]
 mod tests;
 
@@ -17,6 +18,8 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use journal::{Contents, Folder, Journal};
+use recovery::Recovery;
+pub(crate) use recovery::forecast;
 
 use crate::model::record::{self, Record};
 use crate::model::{Backend, CallId, Store, StoreFault};
@@ -30,13 +33,17 @@ const TICKS_PER_SWEEP: u64 = record::SWEEP_MS / TICK_MS;
 
 /// A circuit's own clock drifts from the host's by a few milliseconds in this time.
 const TICKS_PER_CIRCUIT_RENEWAL: u64 = 60 * TICKS_PER_SECOND;
+const RENEWAL_STEP: usize = 64;
 const TICKS_BETWEEN_FAILED_COMPACTIONS: u64 = 10 * TICKS_PER_SECOND;
+
+/// After an hour, nobody waits for a call that could not be restored.
+const TICKS_UNTIL_WRITE_OFF: u64 = 3600 * TICKS_PER_SECOND;
 
 /// A journal is compacted when it has doubled, and grown by this much more.
 const SLACK_OCTETS: u64 = 4 << 20;
 
-/// Calls copied in one tick: a few milliseconds' work.
-const COMPACTION_STEP: usize = 1000;
+/// Records copied in one tick: about a millisecond's work.
+const COMPACTION_STEP: usize = 256;
 
 /// Below this much reserve, only the ends of calls are taken.
 const LAST_ROOM_OCTETS: u64 = 512 << 10;
@@ -48,6 +55,7 @@ pub(crate) struct Keeper {
     journal: Journal,
     /// What was read, until it is restored.
     contents: Contents,
+    recovery: Recovery,
     compaction: Option<Compaction>,
     compacted_octets: u64,
     /// Whether the journal is to be written anew, however short it is.
@@ -58,13 +66,18 @@ pub(crate) struct Keeper {
     synced_octets: u64,
     syncing: Option<Syncing>,
     swept: Option<CallId>,
+    /// The last circuit whose record was renewed, within a round.
+    renewed: Option<Box<str>>,
     ticks: u64,
 }
 
 /// A new journal, which gets each call in turn and meanwhile every change.
 struct Compaction {
     successor: Journal,
-    copied: Option<CallId>,
+    /// How far each kind of record is copied.
+    unrestored: usize,
+    circuit: Option<Box<str>>,
+    call: Option<CallId>,
     /// Present once every call is in.
     syncing: Option<Syncing>,
 }
@@ -78,6 +91,7 @@ impl Keeper {
             folder,
             journal,
             contents,
+            recovery: Recovery::default(),
             compaction: None,
             compacted_octets: 0,
             // So that a start leaves no damaged line in the journal.
@@ -87,6 +101,7 @@ impl Keeper {
             synced_octets: 0,
             syncing: None,
             swept: None,
+            renewed: None,
             ticks: 0,
         })
     }
@@ -101,7 +116,8 @@ impl Keeper {
         let Contents { state, damaged, torn } = std::mem::take(&mut self.contents);
         let mut gateway = Gateway::empty(config, backend, seed);
         gateway.start_keeping();
-        let lost = gateway.restore(&state);
+        self.recovery = Recovery::run(&mut gateway, config, state)?;
+        self.recovery.log();
         let (calls, circuits) = (gateway.call_count(), gateway.circuit_count());
         tracing::info!(calls, circuits, "restored from the journal");
         if torn {
@@ -114,23 +130,38 @@ impl Keeper {
                 "lines of the journal fail their checksums, and are passed over; audit the calls"
             );
         }
-        if torn || !damaged.is_empty() || lost > 0 {
-            self.set_aside(gateway.wall_clock_ms(), lost)?;
-        }
-        if state.is_empty() {
-            gateway.declare(config)?;
-        } else if let Err(error) = gateway.reload(config) {
-            tracing::error!("the file's circuits and calls stay as they last ran: {error}");
+        if torn || !damaged.is_empty() || self.recovery.is_partial {
+            self.set_aside(gateway.wall_clock_ms())?;
         }
         Ok(gateway)
     }
 
-    fn set_aside(&self, now_ms: u64, not_restored: usize) -> Result<()> {
+    /// The calls and the circuits that wait for another start.
+    pub(crate) fn unrestored(&self) -> (usize, usize) {
+        (self.recovery.waiting.calls.len(), self.recovery.waiting.circuits.len())
+    }
+
+    pub(crate) fn file_was_refused(&self) -> bool {
+        self.recovery.refusal.is_some()
+    }
+
+    /// They go with the next compaction.
+    fn write_off(&mut self) {
+        let (calls, circuits) = self.unrestored();
+        if calls + circuits > 0 && self.compaction.is_none() {
+            tracing::warn!(calls, circuits, "what could not be restored is given up");
+            let waiting = std::mem::take(&mut self.recovery.waiting);
+            let _ = std::thread::Builder::new().spawn(move || drop(waiting));
+            self.rewrite_is_owed = true;
+        }
+    }
+
+    fn set_aside(&self, now_ms: u64) -> Result<()> {
         let copy = self.folder.set_aside(now_ms).map_err(|error| {
             let cause = format!("cannot keep a copy of a journal that is not whole: {error}");
             crate::Error::invalid("state_dir", cause, "free some space, or move the journal away")
         })?;
-        tracing::warn!(not_restored, copy = %copy.display(), "the journal is kept as it was found");
+        tracing::warn!(copy = %copy.display(), "the journal is kept as it was found");
         Ok(())
     }
 
@@ -179,9 +210,12 @@ impl Keeper {
             if self.swept.is_some() || self.ticks.is_multiple_of(TICKS_PER_SWEEP) {
                 self.swept = gateway.sweep(self.swept, share.max(64));
             }
-            if self.ticks.is_multiple_of(TICKS_PER_CIRCUIT_RENEWAL) {
-                gateway.renew_circuits();
+            if self.renewed.is_some() || self.ticks.is_multiple_of(TICKS_PER_CIRCUIT_RENEWAL) {
+                self.renewed = gateway.renew_circuits(self.renewed.as_deref(), RENEWAL_STEP);
             }
+        }
+        if self.ticks >= TICKS_UNTIL_WRITE_OFF {
+            self.write_off();
         }
         if let Err(error) = self.compact(gateway) {
             self.abandon_compaction(&error);
@@ -207,13 +241,19 @@ impl Keeper {
         if self.compaction.is_none() && is_due {
             let mut successor = self.folder.start_successor()?;
             let mut line = Vec::new();
-            journal::encode(&gateway.records_but_calls(), &mut line);
+            journal::encode(&[Record::Gateway(gateway.gateway_record())], &mut line);
             successor.append(&line)?;
-            self.compaction = Some(Compaction { successor, copied: None, syncing: None });
+            self.compaction = Some(Compaction {
+                successor,
+                unrestored: 0,
+                circuit: None,
+                call: None,
+                syncing: None,
+            });
         }
         let Some(compaction) = &mut self.compaction else { return Ok(()) };
         if compaction.syncing.is_none() {
-            return compaction.copy_more(gateway);
+            return compaction.copy_more(gateway, &self.recovery);
         }
         let Some(synced) = compaction.syncing.take_if(|sync| sync.is_finished()) else {
             return Ok(());
@@ -269,11 +309,30 @@ impl Store for Keeper {
 }
 
 impl Compaction {
-    fn copy_more(&mut self, gateway: &Gateway<impl Backend>) -> io::Result<()> {
+    fn next_record(&mut self, gateway: &Gateway<impl Backend>, left: &Recovery) -> Option<Record> {
+        while let Some(record) = left.record(self.unrestored) {
+            self.unrestored += 1;
+            let is_live = |name: &str| gateway.circuit(name).is_ok();
+            if !matches!(&record, Record::Circuit(it) if it.keys.name.as_deref().is_some_and(is_live))
+            {
+                return Some(record);
+            }
+        }
+        let circuit = gateway.circuits(self.circuit.as_deref()).next();
+        if let Some(name) = circuit.map(|circuit| circuit.name()) {
+            self.circuit = Some(name.into());
+            return Some(gateway.circuit_record(name));
+        }
+        let (id, _) = gateway.calls(self.call).next()?;
+        self.call = Some(id);
+        Some(gateway.call_record(id))
+    }
+
+    fn copy_more(&mut self, gateway: &Gateway<impl Backend>, left: &Recovery) -> io::Result<()> {
         let (mut lines, mut count) = (Vec::new(), 0);
-        for (id, _) in gateway.calls(self.copied).take(COMPACTION_STEP) {
-            journal::encode(&[gateway.call_record(id)], &mut lines);
-            (self.copied, count) = (Some(id), count + 1);
+        for record in std::iter::from_fn(|| self.next_record(gateway, left)).take(COMPACTION_STEP) {
+            journal::encode(&[record], &mut lines);
+            count += 1;
         }
         self.successor.append(&lines)?;
         if count < COMPACTION_STEP {

@@ -5,6 +5,7 @@ mod circuits;
 mod config;
 mod data;
 mod liveness;
+mod loops;
 mod memory;
 mod negotiation;
 mod ports;

@@ -112,8 +112,8 @@ struct Run {
 
 impl Run {
     fn new(gateway: Gateway<Offline>, epoch: Duration, output: &Path) -> anyhow::Result<Self> {
-        let file =
-            File::create(output).with_context(|| format!("cannot write {}", output.display()))?;
+        let file = nbgw_control::private_file::create(output)
+            .with_context(|| format!("cannot write {}", output.display()))?;
         let header = PcapHeader { endianness: pcap_file::Endianness::Little, ..Default::default() };
         let writer = PcapWriter::with_header(BufWriter::new(file), header)?;
         Ok(Self { gateway, epoch, writer, frame: vec![0; header.snaplen as usize], written: 0 })

@@ -45,7 +45,9 @@ fn a_peers_text_stays_text_in_the_log_and_the_metrics() {
         site.gateway(&format!("[mgcp]\nlisten = '{LISTEN}'\ncontrollers = ['127.0.0.2']"));
     let (agent, stranger) = (site.socket("127.0.0.2:0"), site.socket("127.0.0.3:0"));
     stranger.send_to(b"AUEP 1 null@mgw MGCP 1.0", site.address(LISTEN)).unwrap();
-    assert!(exchange(&site, &agent, "\"}\u{1b}[2J 2 null@mgw MGCP 1.0").starts_with("504 2 "));
+    assert!(
+        exchange(&site, &agent, "UNKNOWN\"}\u{9b}[2J 2 null@mgw MGCP 1.0").starts_with("504 2 ")
+    );
     let long = format!("AUEP 3 null@mgw MGCP 1.0\nX-Pad: {}", "a".repeat(60_000));
     assert!(exchange(&site, &agent, &long).starts_with("510 3 "));
 
@@ -53,8 +55,9 @@ fn a_peers_text_stays_text_in_the_log_and_the_metrics() {
     for sample in [r#"commands_total{verb="other",code="504"} 1"#, "strangers_total 1"] {
         assert!(metrics.contains(&format!("\nnbgw_mgcp_{sample}\n")), "{metrics}");
     }
+    gateway.until_logged("is not supported", 1);
     let log = gateway.log();
-    assert!(log.contains(r#"\"}?[2J is not supported"#) && !log.contains('\u{1b}'), "{log}");
+    assert!(log.contains(r#"\"}?[2J is not supported"#) && !log.contains('\u{9b}'), "{log}");
     stranger.set_nonblocking(true).unwrap();
     assert!(stranger.recv(&mut [0; 64]).is_err());
 }

@@ -11,14 +11,14 @@ use serde_json::{Value, json};
 
 use crate::process::{Running, Site, receive, rtp};
 
-const NETWORK: &str = "[[network]]\nname = 'core'\naddress = '127.0.0.1'\n";
+pub(crate) const NETWORK: &str = "[[network]]\nname = 'core'\naddress = '127.0.0.1'\n";
 
 /// A gateway whose calls survive it. `more` follows its network's keys.
-fn lasting(site: &Site, more: &str) -> Running {
+pub(crate) fn lasting(site: &Site, more: &str) -> Running {
     site.run("nbgw.toml", &format!("state_dir = 'state'\n{NETWORK}{more}"))
 }
 
-fn lone_leg() -> Value {
+pub(crate) fn lone_leg() -> Value {
     json!({ "terminations": [{ "type": "rtp" }] })
 }
 
@@ -55,28 +55,28 @@ impl Relay {
 }
 
 /// An MGCP call agent.
-struct Agent {
+pub(crate) struct Agent {
     socket: UdpSocket,
     transaction: u32,
 }
 
 impl Agent {
-    const TABLE: &str = "[mgcp]\nlisten = '127.0.0.1:2427'\n";
+    pub(crate) const TABLE: &str = "[mgcp]\nlisten = '127.0.0.1:2427'\n";
 
-    fn new(site: &Site) -> Self {
+    pub(crate) fn new(site: &Site) -> Self {
         let socket = site.socket("127.0.0.1:2727");
         socket.connect(site.address("127.0.0.1:2427")).unwrap();
         Self { socket, transaction: 0 }
     }
 
-    fn ask(&mut self, verb: &str, endpoint: &str, lines: &str) -> String {
+    pub(crate) fn ask(&mut self, verb: &str, endpoint: &str, lines: &str) -> String {
         self.transaction += 1;
         let command = format!("{verb} {} {endpoint} MGCP 1.0\r\n{lines}", self.transaction);
         self.socket.send(command.as_bytes()).unwrap();
         String::from_utf8(receive(&self.socket)).unwrap()
     }
 
-    fn create(&mut self) -> String {
+    pub(crate) fn create(&mut self) -> String {
         self.ask("CRCX", "rtpbridge/*@mgw", "C: 2f\r\nM: recvonly\r\nL: a:PCMA\r\n")
     }
 }

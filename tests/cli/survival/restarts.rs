@@ -104,7 +104,7 @@ fn fill_the_disk_under_a_gateway(site: &Site) {
     let (status, reply) = gateway.ask("POST", "/v1/calls", lone_leg());
     assert_eq!((status, &reply["error"]["code"]), (503, &json!("unavailable")));
     assert!(reply["error"]["cause"].as_str().unwrap().contains("No space left on device"));
-    assert!(gateway.log().contains("new ones are refused"));
+    gateway.until_logged("new ones are refused", 1);
     assert_eq!(gateway.ask("DELETE", "/v1/calls/2", Value::Null).0, 204);
     relay.carry();
 

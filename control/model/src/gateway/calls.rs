@@ -17,7 +17,7 @@ const HIGHEST_CALL_ID: u32 = u32::MAX - 2;
 
 impl<B: Backend> Gateway<B> {
     pub fn call(&self, id: CallId) -> Result<&Call> {
-        self.calls.get(&id).ok_or_else(|| unknown_call(&id.to_string()))
+        self.calls.get(&id).map(Box::as_ref).ok_or_else(|| unknown_call(&id.to_string()))
     }
 
     /// Finds a call by its number or its name.
@@ -29,7 +29,14 @@ impl<B: Backend> Gateway<B> {
     /// The calls whose ids come after `after`, in order.
     pub fn calls(&self, after: Option<CallId>) -> impl Iterator<Item = (CallId, &Call)> {
         let start = after.map_or(Bound::Unbounded, Bound::Excluded);
-        self.calls.range((start, Bound::Unbounded)).map(|(id, call)| (*id, call))
+        self.calls.range((start, Bound::Unbounded)).map(|(id, call)| (*id, &**call))
+    }
+
+    /// The calls whose names start with `prefix`, in the order of their names.
+    pub fn calls_named<'a>(&'a self, prefix: &'a str) -> impl Iterator<Item = (CallId, &'a Call)> {
+        let names = self.call_by_name.range::<str, _>((Bound::Included(prefix), Bound::Unbounded));
+        let names = names.take_while(move |(name, _)| name.starts_with(prefix));
+        names.map(|(_, id)| (*id, &*self.calls[id]))
     }
 
     pub fn call_count(&self) -> usize {
@@ -161,6 +168,8 @@ impl<B: Backend> Gateway<B> {
         let brought = source.data.as_deref().filter(|_| source.terminations[position].is_iu());
         let data = target.data.as_deref().or(brought);
         let target_plan = self.plan(&joined, target.topology, data, &change)?;
+        self.check_peers(&target_plan)?;
+        self.check_loops(&joined, &target_plan)?;
         let members: Vec<_> = source.terminations.iter().collect();
         let source_plan =
             self.plan(&members, source.topology, source.data.as_deref(), &removal(position))?;
@@ -202,6 +211,8 @@ impl<B: Backend> Gateway<B> {
             let remedy = "give it at least one; to end a call, delete it";
             return Err(Error::invalid("terminations", "the call has no terminations", remedy));
         }
+        self.check_peers(&plan)?;
+        self.check_loops(&members, &plan)?;
         Ok(plan)
     }
 

@@ -1,5 +1,6 @@
 //! TDM circuits: pseudowires whose timeslots calls can take.
 
+use std::net::SocketAddr;
 use std::ops::Bound;
 
 use nbgw_engine::{
@@ -76,6 +77,14 @@ impl<B: Backend> Gateway<B> {
     pub fn busy_timeslots(&self, circuit: &Circuit) -> impl Iterator<Item = (Timeslot, CallId)> {
         let timeslots = circuit.spec.timeslots.iter();
         timeslots.filter_map(|slot| Some((slot, self.call_of(circuit.termination(slot))?)))
+    }
+
+    /// Quick enough to be asked of every circuit in turn.
+    pub fn is_full(&self, circuit: &Circuit) -> bool {
+        let timeslots = circuit.spec.timeslots;
+        let ends = [1, 31].map(|number| Timeslot::new(number).map(|it| circuit.termination(it)));
+        let [Some(first), Some(last)] = ends else { unreachable!("these are timeslots") };
+        self.call_by_termination.range(first..=last).count() == timeslots.count()
     }
 
     pub fn create_circuit(&mut self, request: CircuitRequest) -> Result<&Circuit> {
@@ -236,6 +245,8 @@ impl<B: Backend> Gateway<B> {
             idle_pattern: within("idle_pattern", idle_pattern, 0..=255)? as u8,
             origin: StreamOrigin::default(),
         };
+        self.check_not_control("remote", remote)?;
+        self.check_not_control("local_port", SocketAddr::new(network.address, spec.local_port.0))?;
         check_payload_octets(&spec)?;
         check_fits(&spec, network)?;
         Ok(spec)

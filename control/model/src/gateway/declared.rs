@@ -6,8 +6,8 @@ use nbgw_engine::{NetworkId, WorkerId};
 use nbgw_wire::ids::Port;
 
 use super::{Backend, Binding, CallId, CircuitRequest, Ending, Gateway, PortUsage, Termination};
-use crate::record::Digest;
-use crate::{Offline, Result, Settings};
+use crate::record::{Digest, State};
+use crate::{Result, Settings};
 
 /// What came from the file, each with the entry that it came from.
 #[derive(Default)]
@@ -26,46 +26,116 @@ pub struct Difference {
     pub new_calls: Vec<usize>,
 }
 
-impl<B: Backend> Gateway<B> {
-    /// Matches the file if all of it can be done, and else changes nothing.
-    pub fn reload(&mut self, settings: &Settings) -> Result<Difference> {
-        let difference = self.difference(settings);
-        if difference == Difference::default() {
-            return Ok(difference);
-        }
-        self.admit_change()?;
-        self.rehearse(settings)?;
-        self.probe_ports(settings, &difference)?;
-        self.declare(settings)
-    }
+/// A part of a [`Difference`] that is soon done, so that requests can be served in between.
+#[derive(Clone, Copy, Debug)]
+pub enum Step<'a> {
+    Admit,
+    ProbeCircuit(usize),
+    ProbeCall(usize),
+    EndCall(CallId),
+    DeleteCircuit(&'a str),
+    ChangeCircuit(usize),
+    OpenCircuit(usize),
+    /// Keeps allocations from taking the ports that a call asks for.
+    SparePorts(usize),
+    OpenCall(usize),
+}
 
-    /// Tries the file on a copy of the gateway that has no sockets.
-    fn rehearse(&self, settings: &Settings) -> Result<()> {
-        let workers = self.backend.directory().layout().workers;
-        let mut copy =
-            Gateway::empty(settings, Offline::new(settings, workers, Default::default()), 0);
-        tracing::subscriber::with_default(tracing::subscriber::NoSubscriber::new(), || {
-            copy.restore(&self.state());
-            copy.declare(settings).map(drop)
+impl Difference {
+    /// Tries a file on a copy of a gateway that has so many `workers` and is in `state`.
+    pub fn rehearsed(settings: &Settings, workers: u8, state: State) -> Result<Self> {
+        Gateway::rehearse(settings, workers, |copy| {
+            copy.restore(state);
+            copy.declare(settings)
         })
     }
 
-    /// The copy cannot know what other programs hold.
-    fn probe_ports(&mut self, settings: &Settings, difference: &Difference) -> Result<()> {
-        for &index in &difference.new_circuits {
-            let CircuitRequest { network, local_port, .. } = &settings.circuits[index];
-            let place = self.place_of(network.as_deref(), *local_port);
-            if let Some(place) = place.filter(|place| !self.circuit_by_port.contains_key(place)) {
-                self.probe(place, PortUsage::Pseudowire)
-                    .map_err(|e| e.at_item("circuit", index))?;
-            }
+    /// What a copy cannot know, such as the ports of other programs. These change nothing.
+    pub fn probes(&self) -> impl Iterator<Item = Step<'_>> + Send {
+        let admission = (*self != Self::default()).then_some(Step::Admit);
+        let circuits = self.new_circuits.iter().copied().map(Step::ProbeCircuit);
+        let calls = self.new_calls.iter().copied().map(Step::ProbeCall);
+        admission.into_iter().chain(circuits).chain(calls)
+    }
+
+    pub fn changes(&self) -> impl Iterator<Item = Step<'_>> + Send {
+        (self.ended_calls.iter().copied().map(Step::EndCall))
+            .chain(self.deleted_circuits.iter().map(|name| Step::DeleteCircuit(name)))
+            .chain(self.changed_circuits.iter().copied().map(Step::ChangeCircuit))
+            .chain(self.new_circuits.iter().copied().map(Step::OpenCircuit))
+            .chain(self.new_calls.iter().copied().map(Step::SparePorts))
+            .chain(self.new_calls.iter().copied().map(Step::OpenCall))
+    }
+}
+
+impl<B: Backend> Gateway<B> {
+    /// Matches the file if all of it can be done, and else changes nothing. It does so in one go.
+    pub fn reload(&mut self, settings: &Settings) -> Result<Difference> {
+        let difference = self.difference(settings);
+        if difference != Difference::default() {
+            Difference::rehearsed(settings, self.workers(), self.state())?;
         }
-        for &index in &difference.new_calls {
-            for (network, port) in self.ports_asked(settings, index) {
-                if self.pool(network).is_unused(port) {
-                    let probed = self.probe((network, port), PortUsage::Block);
-                    probed.map_err(|error| error.at_item("call", index))?;
+        let mut steps = difference.probes().chain(difference.changes());
+        steps.try_for_each(|step| self.take_step(settings, step))?;
+        drop(steps);
+        Ok(difference)
+    }
+
+    /// Matches the file, as far as the first entry that is refused.
+    pub fn declare(&mut self, settings: &Settings) -> Result<Difference> {
+        let difference = self.difference(settings);
+        difference.changes().try_for_each(|step| self.take_step(settings, step))?;
+        Ok(difference)
+    }
+
+    pub fn workers(&self) -> u8 {
+        self.backend.directory().layout().workers
+    }
+
+    pub fn take_step(&mut self, settings: &Settings, step: Step<'_>) -> Result<()> {
+        match step {
+            Step::Admit => self.admit_change()?,
+            Step::ProbeCircuit(index) => {
+                let CircuitRequest { network, local_port, .. } = &settings.circuits[index];
+                let place = self.place_of(network.as_deref(), *local_port);
+                if let Some(place) = place.filter(|it| !self.circuit_by_port.contains_key(it)) {
+                    let probed = self.probe(place, PortUsage::Pseudowire);
+                    probed.map_err(|error| error.at_item("circuit", index))?;
                 }
+            }
+            Step::ProbeCall(index) => {
+                for (network, port) in self.ports_asked(settings, index) {
+                    if self.pool(network).is_unused(port) {
+                        let probed = self.probe((network, port), PortUsage::Block);
+                        probed.map_err(|error| error.at_item("call", index))?;
+                    }
+                }
+            }
+            // A request may have ended it since the difference was found.
+            Step::EndCall(id) => drop(self.end_call(id, Ending::Reload)),
+            Step::DeleteCircuit(name) if !self.declared.circuits.contains_key(name) => {}
+            Step::DeleteCircuit(name) => {
+                self.delete_circuit(name).map_err(|error| error.at(name).at("circuit"))?;
+            }
+            Step::ChangeCircuit(index) | Step::OpenCircuit(index) => {
+                let request = settings.circuits[index].clone();
+                let (name, digest) = (name_of(&request).to_owned(), Digest::of_circuit(&request));
+                let done = match step {
+                    Step::ChangeCircuit(_) => self.replace_circuit(&name, request),
+                    _ => self.open_circuit(request, None),
+                };
+                done.map_err(|error| error.at_item("circuit", index))?;
+                self.declared.circuits.insert(name.into(), digest);
+            }
+            Step::SparePorts(index) => {
+                for (network, port) in self.ports_asked(settings, index) {
+                    self.pool(network).allocate_last(port);
+                }
+            }
+            Step::OpenCall(index) => {
+                let request = &settings.calls[index];
+                let id = self.open_call(request).map_err(|error| error.at_item("call", index))?;
+                self.declared.calls.insert(id, Digest::of_call(request));
             }
         }
         Ok(())
@@ -76,46 +146,17 @@ impl<B: Backend> Gateway<B> {
         self.backend.bind(binding).map(|()| self.backend.unbind(binding))
     }
 
-    fn place_of(&self, network: Option<&str>, port: Option<u16>) -> Option<(NetworkId, Port)> {
+    pub(super) fn place_of(
+        &self,
+        network: Option<&str>,
+        port: Option<u16>,
+    ) -> Option<(NetworkId, Port)> {
         Some((self.network_named(network).ok()?, Port(port?)))
     }
 
     fn ports_asked(&self, settings: &Settings, call: usize) -> Vec<(NetworkId, Port)> {
         let terminations = settings.calls[call].terminations.iter();
         terminations.filter_map(|it| self.place_of(it.network.as_deref(), it.local_port)).collect()
-    }
-
-    /// Matches the file, as far as the first entry that is refused.
-    pub fn declare(&mut self, settings: &Settings) -> Result<Difference> {
-        let difference = self.difference(settings);
-        for id in &difference.ended_calls {
-            self.end_call(*id, Ending::Reload)?;
-        }
-        for name in &difference.deleted_circuits {
-            self.delete_circuit(name).map_err(|error| error.at(name).at("circuit"))?;
-        }
-        for &index in difference.changed_circuits.iter().chain(&difference.new_circuits) {
-            let request = settings.circuits[index].clone();
-            let (name, digest) = (name_of(&request).to_owned(), Digest::of_circuit(&request));
-            let done = match difference.changed_circuits.contains(&index) {
-                true => self.replace_circuit(&name, request),
-                false => self.open_circuit(request, None),
-            };
-            done.map_err(|error| error.at_item("circuit", index))?;
-            self.declared.circuits.insert(name.into(), digest);
-        }
-        // An allocation must not take a port that a later call asks for.
-        for &index in &difference.new_calls {
-            for (network, port) in self.ports_asked(settings, index) {
-                self.pool(network).allocate_last(port);
-            }
-        }
-        for &index in &difference.new_calls {
-            let request = &settings.calls[index];
-            let id = self.open_call(request).map_err(|error| error.at_item("call", index))?;
-            self.declared.calls.insert(id, Digest::of_call(request));
-        }
-        Ok(difference)
     }
 
     fn difference(&self, settings: &Settings) -> Difference {

@@ -13,19 +13,23 @@ mod commit;
 mod data;
 mod declared;
 mod draft;
+mod floods;
 mod fmtp;
 mod history;
 mod join;
 mod kinds;
 mod liveness;
+mod loops;
 mod media;
 mod offline;
+mod own_ports;
 mod ownership;
 mod persistence;
 mod plan;
 mod ports;
 mod processors;
 mod records;
+mod rehearsal;
 mod reports;
 mod set_up;
 mod speech;
@@ -42,6 +46,7 @@ pub use call::{Call, CallId, Termination};
 pub use calls::change_at;
 pub use circuits::Circuit;
 pub use data::CallData;
+pub use declared::{Difference, Step};
 pub use history::{CallRecords, Ending};
 pub use kinds::TerminationStats;
 pub use kinds::rtp::Bearer;
@@ -55,6 +60,8 @@ pub use offline::{Offline, Sent};
 pub use persistence::Store;
 use ports::PortPool;
 use processors::Processors;
+pub use records::Unrestored;
+pub use rehearsal::Rehearsal;
 pub use reports::BearerCounts;
 use reports::RtcpCounts;
 pub use set_up::{Failure, Handshake};
@@ -70,14 +77,17 @@ use crate::{Error, ErrorKind, Result, input};
 pub struct Gateway<B> {
     backend: B,
     networks: Vec<Network>,
+    control_ports: Vec<SocketAddr>,
     pools: Vec<PortPool>,
     /// For each worker, its bearers and the timeslots of its circuits.
     load: Vec<usize>,
     random: fastrand::Rng,
 
-    calls: BTreeMap<CallId, Call>,
-    call_by_name: HashMap<Box<str>, CallId>,
-    call_by_termination: HashMap<TerminationId, CallId>,
+    /// Boxed, since a tree that is filled in order leaves half of its places empty.
+    calls: BTreeMap<CallId, Box<Call>>,
+    /// Trees, since a hash table of this size stops everything for milliseconds when it grows.
+    call_by_name: BTreeMap<Box<str>, CallId>,
+    call_by_termination: BTreeMap<TerminationId, CallId>,
     last_call_id: CallId,
     bearers: BearerCounts,
     pub processors: Processors,
@@ -93,6 +103,7 @@ pub struct Gateway<B> {
     pub endings: history::Endings,
     media_silence: Nanos,
     liveness: liveness::Liveness,
+    patrol: floods::Patrol,
     admission: admission::Admission,
     declared: declared::Declared,
     /// Present with a `state_dir`.
@@ -109,14 +120,15 @@ impl<B: Backend> Gateway<B> {
 
     pub fn empty(settings: &Settings, backend: B, seed: u64) -> Self {
         let layout = backend.directory().layout();
-        Self {
+        let mut gateway = Self {
             networks: settings.networks.clone(),
+            control_ports: settings.control_ports.clone(),
             pools: settings.networks.iter().map(|net| PortPool::new(net.ports.clone())).collect(),
             load: vec![0; layout.workers.into()],
             random: fastrand::Rng::with_seed(seed),
             calls: BTreeMap::new(),
-            call_by_name: HashMap::new(),
-            call_by_termination: HashMap::new(),
+            call_by_name: BTreeMap::new(),
+            call_by_termination: BTreeMap::new(),
             last_call_id: CallId(0),
             bearers: BearerCounts::default(),
             processors: Processors::new(&settings.transcoding, layout),
@@ -130,11 +142,16 @@ impl<B: Backend> Gateway<B> {
             endings: Default::default(),
             media_silence: settings.media_silence,
             liveness: liveness::Liveness::new(settings.media_timeout),
+            patrol: floods::Patrol::default(),
             admission: admission::Admission::new(settings.max_calls),
             declared: declared::Declared::default(),
             persistence: None,
             backend,
+        };
+        for (network, port) in gateway.control_ports_in_ranges() {
+            gateway.pool(network).exclude(port);
         }
+        gateway
     }
 
     pub fn backend(&self) -> &B {

@@ -1,6 +1,6 @@
 //! What the journal has yet to hear of, and what it holds beside the keys of calls.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::mpsc::{Receiver, Sender, channel};
 
@@ -29,7 +29,7 @@ pub(super) struct Persistence {
     /// As the journal last got it.
     written: record::Gateway,
     association: Option<Value>,
-    pub bearers: HashMap<BearerId, Learned>,
+    pub bearers: BTreeMap<BearerId, Learned>,
     /// For each worker, what to ask it next.
     questions: Vec<Vec<BearerSnapshot>>,
     answers: (Sender<Vec<BearerSnapshot>>, Receiver<Vec<BearerSnapshot>>),
@@ -48,7 +48,7 @@ impl<B: Backend> Gateway<B> {
             circuits: BTreeSet::new(),
             written: record::Gateway::default(),
             association: None,
-            bearers: HashMap::new(),
+            bearers: BTreeMap::new(),
             questions: self.load.iter().map(|_| Vec::new()).collect(),
             answers: channel(),
         }));
@@ -81,10 +81,12 @@ impl<B: Backend> Gateway<B> {
         }
     }
 
-    pub fn renew_circuits(&mut self) {
-        if let Some(persistence) = &mut self.persistence {
-            persistence.circuits.extend(self.circuits.keys().cloned());
-        }
+    /// Has `count` circuits written again. Gives where to go on, unless these were the last.
+    pub fn renew_circuits(&mut self, after: Option<&str>, count: usize) -> Option<Box<str>> {
+        let names = self.circuits(after).take(count).map(|circuit| circuit.name().into());
+        let names: Vec<Box<str>> = names.collect();
+        names.iter().for_each(|name| self.note_circuit(name));
+        names.into_iter().nth(count - 1)
     }
 
     pub(super) fn note_opening(&mut self, id: BearerId, spec: &BearerSpec, up: Option<record::Up>) {

@@ -8,8 +8,8 @@ use nbgw_wire::ids::Port;
 
 use crate::{Error, ErrorKind, Result};
 
-/// A release time that is already past, yet sorts after that of the blocks never used.
-const LAST_CHOICE: Nanos = Nanos(1);
+/// In place of a release time: the block is free, but is allocated only when no other is.
+const LAST_CHOICE: Nanos = Nanos(u64::MAX);
 
 pub(super) struct PortPool {
     first: Port,
@@ -17,6 +17,8 @@ pub(super) struct PortPool {
     free_at: Vec<Option<Nanos>>,
     /// The same blocks, the longest unused first.
     queue: BTreeSet<(Nanos, Port)>,
+    /// The blocks that are not for media.
+    excluded: Vec<Port>,
 }
 
 /// A block that was taken, with what it takes to put it back as it was.
@@ -30,7 +32,12 @@ impl PortPool {
     pub(super) fn new(ports: RangeInclusive<Port>) -> Self {
         let blocks = (ports.start().0..=ports.end().0).step_by(2);
         let queue: BTreeSet<_> = blocks.map(|port| (Nanos(0), Port(port))).collect();
-        Self { first: *ports.start(), free_at: vec![Some(Nanos(0)); queue.len()], queue }
+        Self {
+            first: *ports.start(),
+            free_at: vec![Some(Nanos(0)); queue.len()],
+            queue,
+            excluded: Vec::new(),
+        }
     }
 
     /// Blocks that no call holds, those in quarantine included.
@@ -39,14 +46,28 @@ impl PortPool {
     }
 
     pub(super) fn blocks(&self) -> usize {
-        self.free_at.len()
+        self.free_at.len() - self.excluded.len()
+    }
+
+    /// Takes the block that has `port` out of the pool for good.
+    pub(super) fn exclude(&mut self, port: Port) {
+        let block = Port(port.0 & !1);
+        if self.take(block, Nanos(0)).is_ok() {
+            self.excluded.push(block);
+        }
+    }
+
+    /// The unused blocks, as they will be allocated.
+    pub(super) fn in_order(&self) -> impl Iterator<Item = Port> {
+        self.queue.iter().map(|(_, port)| *port)
     }
 
     pub(super) fn take_any(&mut self, now: Nanos) -> Result<Taken> {
+        let mut ends = self.queue.first().into_iter().chain(self.queue.last());
+        if let Some(&(_, port)) = ends.find(|(free_at, _)| is_free(*free_at, now)) {
+            return self.take(port, now);
+        }
         let (cause, remedy) = match self.queue.first() {
-            Some(&(free_at, port)) if free_at <= now.max(LAST_CHOICE) => {
-                return self.take(port, now);
-            }
             Some(&(free_at, _)) => (
                 format!("all {} unused port blocks are in quarantine", self.unused()),
                 format!("try again in {} ms, or widen `ports`", millis_until(free_at, now)),
@@ -61,8 +82,9 @@ impl PortPool {
 
     /// Takes the block of `port`, which is even and in the pool's range.
     pub(super) fn take(&mut self, port: Port, now: Nanos) -> Result<Taken> {
-        let cause = match *self.slot(port) {
-            Some(free_at) if free_at <= now.max(LAST_CHOICE) => {
+        let slot = *self.slot(port);
+        let cause = match slot {
+            Some(free_at) if is_free(free_at, now) => {
                 *self.slot(port) = None;
                 self.queue.remove(&(free_at, port));
                 return Ok(Taken { port, free_at });
@@ -72,6 +94,9 @@ impl PortPool {
                  still arrive",
                 millis_until(free_at, now)
             ),
+            None if self.excluded.contains(&port) => {
+                format!("port {port} or the next is where the gateway takes MGCP or H.248")
+            }
             None => format!("port {port} is in use"),
         };
         let remedy = "choose another, or leave `local_port` out to have one allocated";
@@ -106,6 +131,10 @@ impl PortPool {
     fn slot(&mut self, port: Port) -> &mut Option<Nanos> {
         &mut self.free_at[usize::from((port.0 - self.first.0) / 2)]
     }
+}
+
+fn is_free(free_at: Nanos, now: Nanos) -> bool {
+    free_at <= now || free_at == LAST_CHOICE
 }
 
 fn millis_until(then: Nanos, now: Nanos) -> u64 {

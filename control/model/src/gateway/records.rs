@@ -1,18 +1,26 @@
 //! Calls and circuits to the journal's records, and back.
 
-use nbgw_engine::Nanos;
+use nbgw_engine::{Nanos, TerminationId};
+use nbgw_wire::ids::Port;
 
 use super::topology::Topology;
 use super::{Backend, CallId, CallRequest, Gateway, Link};
 use crate::record::{self, Record, State, Stream};
 use crate::{Error, Result};
 
+/// What could not be restored, each with the reason.
+#[derive(Default)]
+pub struct Unrestored {
+    pub circuits: Vec<(Box<record::Circuit>, Error)>,
+    pub calls: Vec<(Box<record::Call>, Error)>,
+}
+
 impl<B: Backend> Gateway<B> {
-    pub(super) fn gateway_record(&self) -> record::Gateway {
+    pub fn gateway_record(&self) -> record::Gateway {
         record::Gateway { last_call_id: self.last_call_id.0, h248: self.association().cloned() }
     }
 
-    pub fn records_but_calls(&self) -> Vec<Record> {
+    fn records_but_calls(&self) -> Vec<Record> {
         let circuits = self.circuits.keys().map(|name| self.circuit_record(name));
         [Record::Gateway(self.gateway_record())].into_iter().chain(circuits).collect()
     }
@@ -24,7 +32,7 @@ impl<B: Backend> Gateway<B> {
         state
     }
 
-    pub(super) fn circuit_record(&self, name: &str) -> Record {
+    pub fn circuit_record(&self, name: &str) -> Record {
         let Some(circuit) = self.circuits.get(name) else {
             return Record::CircuitDeleted(name.into());
         };
@@ -61,31 +69,43 @@ impl<B: Backend> Gateway<B> {
         }))
     }
 
-    /// Sets up all that the configuration still allows, and says how much it does not. The rest
-    /// is not written off, as the journal that holds it is about to be set aside.
-    pub fn restore(&mut self, state: &State) -> usize {
-        let mut lost = 0;
-        for (name, circuit) in &state.circuits {
-            if let Err(error) = self.restore_circuit(name, circuit) {
-                tracing::error!(circuit = &**name, "the circuit cannot be restored: {error}");
-                lost += 1;
-            }
+    /// Sets up all that the configuration still allows, and gives the rest back.
+    pub fn restore(&mut self, state: State) -> Unrestored {
+        self.last_call_id = CallId(state.gateway.last_call_id);
+        state.gateway.h248.into_iter().for_each(|association| self.keep_association(association));
+        self.restore_more(state.circuits.into_values(), state.calls.into_values())
+    }
+
+    /// `calls` are in the order of their ids.
+    pub fn restore_more(
+        &mut self,
+        circuits: impl Iterator<Item = Box<record::Circuit>>,
+        calls: impl DoubleEndedIterator<Item = Box<record::Call>>,
+    ) -> Unrestored {
+        let mut left = Unrestored::default();
+        for circuit in circuits {
+            let name = circuit.keys.name.as_deref().unwrap_or_default();
+            left.circuits.extend(self.restore_circuit(name, &circuit).err().map(|e| (circuit, e)));
         }
         // If a damaged line held a call's end, it is the newer call that has a right to the ports.
-        for call in state.calls.values().rev() {
-            if let Err(error) = self.restore_call(call) {
-                tracing::error!(call = call.id, "the call cannot be restored: {error}");
-                lost += 1;
-            }
+        for call in calls.rev() {
+            left.calls.extend(self.restore_call(&call).err().map(|error| (call, error)));
         }
-        self.last_call_id = CallId(state.gateway.last_call_id);
-        state
-            .gateway
-            .h248
-            .iter()
-            .cloned()
-            .for_each(|association| self.keep_association(association));
-        lost
+        left.calls.reverse();
+        left
+    }
+
+    /// Whether a call holds this port of the network with this name.
+    pub fn holds_port(&self, network: Option<&str>, port: Option<u16>) -> bool {
+        let place = self.place_of(network, port);
+        let bearer =
+            place.and_then(|(network, port)| self.backend.directory().bearer(network, port));
+        bearer.is_some_and(|id| self.call_of(TerminationId::Bearer(id)).is_some())
+    }
+
+    /// Has every network allocate this port last, for a call that may yet come back to it.
+    pub fn spare_port(&mut self, port: Port) {
+        self.pools.iter_mut().for_each(|pool| pool.allocate_last(port));
     }
 
     fn restore_circuit(&mut self, name: &str, stored: &record::Circuit) -> Result<()> {

@@ -43,9 +43,10 @@ impl<B: Backend> Gateway<B> {
         self.deadlines().into_iter().flatten().min()
     }
 
-    /// Of the next report, and of the next keepalive or media timeout.
+    /// Of the next report, and of the next keepalive, media timeout or patrol.
     pub fn deadlines(&self) -> [Option<Nanos>; 2] {
-        [self.rtcp_timers.first().map(|(due, _)| *due), self.liveness.deadline()]
+        let other = self.liveness.deadline().into_iter().chain(self.patrol_deadline()).min();
+        [self.rtcp_timers.first().map(|(due, _)| *due), other]
     }
 
     /// As [`Self::poll_deadline`], but late enough for about so many `reports` to fall due. That
@@ -62,6 +63,7 @@ impl<B: Backend> Gateway<B> {
     pub fn handle_timeout(&mut self) {
         let now = self.backend.now();
         self.handle_liveness_timers(now);
+        self.patrol_for_floods(now);
         for _ in 0..TIMER_BATCH {
             let Some(&(_, id)) = self.rtcp_timers.first().filter(|(due, _)| *due <= now) else {
                 return;

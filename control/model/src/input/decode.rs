@@ -1,6 +1,7 @@
 //! A serde deserializer whose errors have a place, a cause and a remedy. JSON and TOML both pass
 //! through it, so that a mistake gets the same words in a request and in a file.
 
+use std::borrow::Cow;
 use std::fmt::Display;
 
 use serde::de::value::StrDeserializer;
@@ -14,12 +15,48 @@ pub fn from_value<T: DeserializeOwned>(value: &Value) -> Result<T> {
     T::deserialize(Decoder(value))
 }
 
-pub fn from_json<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
-    let value = serde_json::from_str(&super::decode_text(body)?).map_err(|error| {
+pub fn parse_json(body: &[u8]) -> Result<Value> {
+    let text = super::decode_text(body)?;
+    let value = serde_json::from_str(&text).map_err(|error| {
         let remedy = "send one JSON object, as /openapi.json describes";
         Error::new(ErrorKind::Syntax, format!("the body is not JSON: {error}"), remedy)
     })?;
-    from_value(&value)
+    repeated_key(&text).map_or(Ok(value), |key| {
+        let cause = format!("the key `{}` is given twice", printable(&key));
+        Err(Error::new(ErrorKind::Syntax, cause, "keep only one of the two"))
+    })
+}
+
+/// A key that one object of valid JSON has twice. The parser would keep the last in silence.
+fn repeated_key(json: &str) -> Option<Cow<'_, str>> {
+    let (mut keys, mut objects, mut last_text) = (Vec::new(), Vec::new(), "");
+    let mut octets = json.bytes().enumerate();
+    while let Some((at, octet)) = octets.next() {
+        match octet {
+            b'"' => {
+                let mut is_escaped = false;
+                let (end, _) = octets.find(|&(_, octet)| {
+                    let is_end = octet == b'"' && !is_escaped;
+                    is_escaped = octet == b'\\' && !is_escaped;
+                    is_end
+                })?;
+                last_text = &json[at..=end];
+            }
+            b':' if last_text.contains('\\') => keys.push(serde_json::from_str(last_text).ok()?),
+            b':' => keys.push(Cow::Borrowed(last_text.trim_matches('"'))),
+            b'{' => objects.push(keys.len()),
+            b'}' => {
+                let first = objects.pop()?;
+                keys[first..].sort_unstable();
+                if let Some(pair) = keys[first..].windows(2).find(|pair| pair[0] == pair[1]) {
+                    return Some(pair[0].clone());
+                }
+                keys.truncate(first);
+            }
+            _ => {}
+        }
+    }
+    None
 }
 
 /// The remedy for a `word` that is none of `choices`.
@@ -112,6 +149,10 @@ impl<'de> de::SeqAccess<'de> for Items<'de> {
     fn next_element_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Result<Option<T::Value>> {
         let Some((index, item)) = self.0.next() else { return Ok(None) };
         seed.deserialize(Decoder(item)).map(Some).map_err(|error| error.at_index(index))
+    }
+
+    fn size_hint(&self) -> Option<usize> {
+        Some(self.0.len())
     }
 }
 

@@ -4,7 +4,7 @@ mod decode;
 mod text;
 mod values;
 
-pub use decode::{choose_among, from_json, from_value};
+pub use decode::{choose_among, from_value, parse_json};
 pub use text::decode_text;
 pub use values::{
     check_name, check_remote, dscp, jitter, keepalive, parse_range, parse_timeslots, payload_type,

@@ -40,7 +40,7 @@ pub use settings::{Settings, Table};
 use text::{Item, Message, Style, Token};
 use transaction::Transaction;
 
-use crate::{Admission, Counts, ReplyCache};
+use crate::{Admission, Counts, ReplyCache, text_datagram};
 
 /// Requests in one message.
 const MAX_TRANSACTIONS: usize = 64;
@@ -129,6 +129,12 @@ impl FrontEnd {
             tracing::warn!(from = %from.address, "H.248 from a stranger is ignored");
             self.counts.figures().strangers += 1;
             return;
+        }
+        if from.transport == Transport::Udp
+            && (gateway.is_own_source(from.address) || !text_datagram::opens_as_text(octets))
+        {
+            self.counts.figures().strangers += 1;
+            return tracing::warn!(from = %from.address, "media at the H.248 port is ignored");
         }
         let now = gateway.backend().now();
         let message = match text::parse(octets) {

@@ -22,7 +22,7 @@ use nbgw_model::{Backend, Gateway};
 use self::message::{Command, Head, Verb};
 use self::reply::{Code, Outcome, Reply};
 pub use self::settings::{Settings, Table};
-use crate::{Admission, Counts, ReplyCache};
+use crate::{Admission, Counts, ReplyCache, text_datagram};
 
 /// RFC 3435 3.5.4 asks for at least 4,000.
 pub const MAX_DATAGRAM_OCTETS: usize = 8192;
@@ -63,15 +63,27 @@ impl Server {
             tracing::warn!(%from, "MGCP from an address that is not in `controllers` was ignored");
             return;
         }
+        if gateway.is_own_source(from) || !text_datagram::opens_as_text(datagram) {
+            self.counts.figures().strangers += 1;
+            return tracing::warn!(%from, "media at the MGCP port was ignored");
+        }
         let text = String::from_utf8_lossy(datagram);
         let messages: Vec<&str> = message::split(&text).take(MAX_PIGGYBACKED + 1).collect();
         let oversized = datagram.len() > MAX_DATAGRAM_OCTETS || messages.len() > MAX_PIGGYBACKED;
-        for message in messages.into_iter().take(if oversized { 1 } else { MAX_PIGGYBACKED }) {
+        let flaw = if oversized {
+            Some(format!(
+                "a datagram has at most {MAX_DATAGRAM_OCTETS} octets and {MAX_PIGGYBACKED} messages"
+            ))
+        } else {
+            (!text_datagram::is_text(datagram)).then(|| "the datagram is not text".into())
+        };
+        let flaw = flaw.as_deref();
+        for message in messages.into_iter().take(if flaw.is_some() { 1 } else { MAX_PIGGYBACKED }) {
             match Head::parse(message) {
                 Head::Response { code, transaction } => self.handle_response(code, transaction),
                 Head::Command { verb, transaction } => {
                     self.announcement_before(from, verb).into_iter().for_each(&mut send);
-                    let request = Request { from, verb, transaction, message, oversized };
+                    let request = Request { from, verb, transaction, message, flaw };
                     send(self.handle_request(gateway, &request));
                 }
             }
@@ -83,7 +95,7 @@ impl Server {
         gateway: &mut Gateway<impl Backend>,
         request: &Request<'_>,
     ) -> Vec<u8> {
-        let &Request { from, verb, transaction, message, oversized } = request;
+        let &Request { from, verb, transaction, message, flaw } = request;
         let (now, id) = (gateway.backend().now(), transaction.unwrap_or_default());
         // Before the rate limit, which must not disown a command that was carried out.
         if let Some(reply) = self.replies.get(now, from, id, message.as_bytes()) {
@@ -94,9 +106,8 @@ impl Server {
         let mut is_reset = false;
         let (Ok(reply) | Err(reply)) = if !admitted {
             Code::OVERLOAD.refuse("over max_requests_per_second")
-        } else if oversized {
-            let limits = format!("{MAX_DATAGRAM_OCTETS} octets and {MAX_PIGGYBACKED} messages");
-            Code::PROTOCOL_ERROR.refuse(format!("a datagram has at most {limits}"))
+        } else if let Some(flaw) = flaw {
+            Code::PROTOCOL_ERROR.refuse(flaw)
         } else if transaction.is_none() {
             Code::PROTOCOL_ERROR.refuse("no transaction id of 1 to 9 digits follows the verb")
         } else {
@@ -110,7 +121,7 @@ impl Server {
         if is_reset {
             // An agent that has restarted sends this and its next commands word for word again.
             self.replies.forget(from);
-        } else if admitted && !oversized && verb.changes_calls() {
+        } else if admitted && flaw.is_none() && verb.changes_calls() {
             self.replies.insert(now, from, id, message.as_bytes(), &octets);
         }
         octets
@@ -137,5 +148,6 @@ struct Request<'a> {
     verb: Verb,
     transaction: Option<u32>,
     message: &'a str,
-    oversized: bool,
+    /// What is wrong with its datagram as a whole.
+    flaw: Option<&'a str>,
 }

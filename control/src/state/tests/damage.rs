@@ -57,15 +57,46 @@ fn a_torn_journal_is_kept_and_carried_on() {
 }
 
 #[test]
-fn calls_that_the_configuration_has_no_room_for_stay_in_a_copy() {
-    let whole = three_calls();
-    let folder = folder_with(&whole);
-    let mut life = Life::start(folder.path(), "ports = '16400-16403'");
-    assert_eq!(life.ids(), [1, 2]);
+fn calls_that_the_configuration_has_no_room_for_wait_an_hour_for_another_start() {
+    const NARROW: &str = "ports = '16400-16403'";
+    let folder = folder_with(&three_calls());
+    let mut life = Life::start(folder.path(), NARROW);
+    assert_eq!((life.ids(), life.keeper.unrestored()), (vec![1, 2], (1, 0)));
     life.finish_compaction();
-    assert_eq!(on_disk(folder.path()).calls.len(), 2);
+    let life = life.crash(folder.path(), "", 1);
+    assert_eq!(life.ids(), [1, 2, 3]);
+
+    let mut life = life.crash(folder.path(), NARROW, 1);
+    life.finish_compaction();
+    life.keeper.ticks = crate::state::TICKS_UNTIL_WRITE_OFF;
+    life.finish_compaction();
+    assert_eq!((on_disk(folder.path()).calls.len(), life.keeper.unrestored()), (2, (0, 0)));
     let put_back = folder_with(&copies(folder.path())[0]);
     assert_eq!(Life::start(put_back.path(), "").ids(), [1, 2, 3]);
+}
+
+#[test]
+fn circuits_and_their_calls_outlast_a_renamed_network() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut life = Life::start(folder.path(), CIRCUIT);
+    let made = json!({ "name": "made", "local_port": 50002, "remote": peer(1) });
+    life.with(|it| it.create_circuit(serde_json::from_value(made).unwrap()).map(drop)).unwrap();
+    let slot =
+        |circuit, n| json!({ "type": "tdm", "circuit": circuit, "timeslot": n, "codec": "PCMA" });
+    life.set_up(json!({ "terminations": [slot("e1", 1), slot("e1", 2)] }));
+    life.set_up(json!({ "terminations": [slot("e1", 3), leg(16400)] }));
+    life.set_up(json!({ "terminations": [slot("made", 1), leg(16402)] }));
+    life.set_up(json!({ "terminations": [slot("e1", 4), leg(16404)] }));
+    drop(life);
+
+    let renamed = Config::parse(&[&NETWORK.replace("core", "other"), CIRCUIT].concat()).unwrap();
+    let mut life = Life::try_start(folder.path(), &renamed, EPOCH).unwrap();
+    assert_eq!((life.ids(), life.keeper.unrestored()), (vec![1], (3, 1)));
+    // The controller has given call 4 up, and uses its timeslot again.
+    life.set_up(json!({ "terminations": [slot("e1", 4)] }));
+    life.finish_compaction();
+    let life = life.crash(folder.path(), CIRCUIT, 1);
+    assert_eq!((life.ids(), life.keeper.unrestored()), (vec![1, 2, 3, 5], (0, 0)));
 }
 
 #[test]

@@ -3,7 +3,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::{Backend, Gateway, Impairments, Media};
+use crate::{Backend, Call, CallId, Circuit, Gateway, Impairments, Media};
 
 /// Calls or circuits that are named. Each is a time series in the metrics.
 const MAX_NAMED: usize = 20;
@@ -33,37 +33,47 @@ pub struct ImpairedCall {
     pub figures: Impairments,
 }
 
-impl Quality {
-    pub fn new(gateway: &Gateway<impl Backend>) -> Self {
-        let (mut counts, mut lossy_calls, mut impaired) = ([0; Media::ALL.len()], 0, Vec::new());
-        for (id, call) in gateway.calls(None) {
-            let (media, figures) = (gateway.media(call), gateway.impairments(call));
-            counts[media as usize] += 1;
-            lossy_calls += usize::from(figures.loss_ratio >= LOSSY);
-            if media.is_fault() || figures.packets_lost + figures.slips > 0 {
-                impaired.push((id, call, media, figures));
-            }
-        }
-        impaired.sort_by_key(|(_, _, media, figures)| {
-            // The bits of a number that is not negative are in its order.
-            let loss = figures.loss_ratio.to_bits();
-            std::cmp::Reverse((*media == Media::OneWay, media.is_fault(), loss, figures.slips))
-        });
-        let worst = impaired.into_iter().take(MAX_NAMED).map(|(id, call, media, figures)| {
-            ImpairedCall { id: id.0, name: call.name().map(str::to_owned), media, figures }
-        });
-        let in_alarm = gateway.circuits(None).filter_map(|circuit| {
-            let alarms = gateway.circuit_stats(circuit).alarms.iter();
-            let alarms: Vec<String> = alarms.map(|alarm| alarm.name().into()).collect();
-            (!alarms.is_empty()).then(|| (circuit.name().to_owned(), alarms))
-        });
-        let in_alarm: Vec<_> = in_alarm.collect();
+/// Of no calls and no circuits. They are counted in one by one, as there may be many.
+impl Default for Quality {
+    fn default() -> Self {
         Self {
-            media: Media::ALL.map(|media| (media.name().into(), counts[media as usize])).into(),
-            lossy_calls,
-            worst_calls: worst.collect(),
-            circuits_in_alarm: in_alarm.len(),
-            alarms: in_alarm.into_iter().take(MAX_NAMED).collect(),
+            media: Media::ALL.map(|media| (media.name().into(), 0)).into(),
+            lossy_calls: 0,
+            worst_calls: Vec::new(),
+            circuits_in_alarm: 0,
+            alarms: BTreeMap::new(),
         }
     }
+}
+
+impl Quality {
+    pub fn count_call(&mut self, gateway: &Gateway<impl Backend>, id: CallId, call: &Call) {
+        let (media, figures) = (gateway.media(call), gateway.impairments(call));
+        self.media.get_mut(media.name()).into_iter().for_each(|count| *count += 1);
+        self.lossy_calls += usize::from(figures.loss_ratio >= LOSSY);
+        if !media.is_fault() && figures.packets_lost + figures.slips == 0 {
+            return;
+        }
+        let is_no_better = |it: &ImpairedCall| harm(it.media, &it.figures) >= harm(media, &figures);
+        let rank = self.worst_calls.partition_point(is_no_better);
+        if rank < MAX_NAMED {
+            let name = call.name().map(str::to_owned);
+            self.worst_calls.insert(rank, ImpairedCall { id: id.0, name, media, figures });
+            self.worst_calls.truncate(MAX_NAMED);
+        }
+    }
+
+    pub fn count_circuit(&mut self, gateway: &Gateway<impl Backend>, circuit: &Circuit) {
+        let alarms = gateway.circuit_stats(circuit).alarms.iter();
+        let alarms: Vec<String> = alarms.map(|alarm| alarm.name().into()).collect();
+        self.circuits_in_alarm += usize::from(!alarms.is_empty());
+        if !alarms.is_empty() && self.alarms.len() < MAX_NAMED {
+            self.alarms.insert(circuit.name().to_owned(), alarms);
+        }
+    }
+}
+
+fn harm(media: Media, figures: &Impairments) -> (bool, bool, u64, u64) {
+    // The bits of a number that is not negative are in its order.
+    (media == Media::OneWay, media.is_fault(), figures.loss_ratio.to_bits(), figures.slips)
 }

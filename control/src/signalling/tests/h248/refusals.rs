@@ -1,5 +1,7 @@
 use proptest::prelude::*;
 
+use nbgw_signalling::h248::{Peer, Transport};
+
 use super::bearers::{EVENTS, tunnel};
 use super::{LOCAL, Rig, code, leg, text, udp};
 
@@ -157,4 +159,20 @@ proptest! {
         }
         prop_assert!(rig.history.iter().all(|message| text::parse(message).is_ok()));
     }
+}
+
+#[test]
+fn media_holds_no_command_whatever_address_it_comes_from() {
+    const COMMAND: &[u8] = b"!/1 mgc T=99{C=*{W-S=*}}";
+    let mut rig = Rig::new("controllers = ['127.0.0.0/8']");
+    rig.must(&format!("C=${{{}}}", leg(4000, "8")));
+    for port in [16384, 2002, 50000] {
+        let own = Peer { transport: Transport::Udp, address: ([127, 0, 0, 1], port).into() };
+        assert!(rig.exchange(own, COMMAND).is_empty());
+    }
+    // The header of a multiplex can open a comment, which hides the RTP header.
+    assert!(rig.exchange(udp(2944), [b";abcd\x80\x08rtp\n", COMMAND].concat()).is_empty());
+    assert_eq!(rig.gateway.call_count(), 1);
+    let to_ourselves = leg(2944, "8").replace("127.0.0.2", "127.0.0.1");
+    assert_eq!(code(&rig.ask(&format!("C=1{{{to_ourselves}}}"))), Some(449));
 }

@@ -111,6 +111,30 @@ fn only_controllers_are_answered() {
 }
 
 #[test]
+fn media_holds_no_command_whatever_address_it_comes_from() {
+    const COMMAND: &[u8] = b"\n.\nDLCX 9 1@mgw MGCP 1.0\n";
+    let mut rig = Rig::with_config(&format!("{NETWORK}{CIRCUIT}[mgcp]"));
+    let leg = rig.create("1@mgw", "recvonly", "");
+    let own = |port| SocketAddr::new(leg.local.ip(), port);
+    for port in [leg.local.port(), leg.local.port() + 1, 2002, 50000, 2427] {
+        assert!(rig.deliver(own(port), COMMAND).is_empty(), "{port}");
+    }
+    // As through a NAT: RTP, a multiplex whose header spells a line with a dot, and a pseudowire.
+    for header in [&rtp(8, 1, b"")[..], b"\n.\n\n.\x80", b"\0\0ab"] {
+        assert!(rig.deliver(peer(2727), &[header, COMMAND].concat()).is_empty());
+    }
+    let disguised = [b"AUEP 8 1@mgw MGCP 1.0\n\n\x01", COMMAND].concat();
+    assert_eq!(rig.deliver(peer(2727), &disguised), ["510 8 the datagram is not text\r\n"]);
+    assert_eq!(code(&rig.on("MDCX", &leg, "\nc=IN IP4 127.0.0.1\nm=audio 2427 RTP/AVP 8")), 505);
+    assert_eq!(rig.gateway.call_count(), 1);
+
+    // An agent on the same host may have a port of the range, and a name in Latin-1.
+    let latin = b"CRCX 7 2@mgw MGCP 1.0\nC: 1\nM: recvonly\n\nv=0\ns=G\xf6teborg\n\
+                  c=IN IP4 127.0.0.2\nm=audio 4000 RTP/AVP 8\n\0";
+    assert_eq!(code(&rig.deliver(own(30000), latin)[0]), 200);
+}
+
+#[test]
 fn a_command_over_the_rate_can_be_sent_again() {
     let mut rig = Rig::new("max_requests_per_second = 2");
     let create = |id| format!("CRCX {id} rtpbridge/*@mgw MGCP 1.0\nC: 1\nM: recvonly\n");

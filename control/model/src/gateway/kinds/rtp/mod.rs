@@ -13,6 +13,7 @@ pub(in crate::gateway) use self::draft::{DraftBearer, check_same_offer};
 pub(in crate::gateway) use self::record::Resumed;
 pub(super) use self::view::BearerView;
 pub use self::view::UpView;
+use crate::gateway::floods::Meter;
 use crate::gateway::liveness::Keepalive;
 use crate::gateway::ports::Taken;
 use crate::rtcp::{Offer, Session};
@@ -39,6 +40,7 @@ pub struct Bearer {
     pub(in crate::gateway) moved_at: Nanos,
     pub(in crate::gateway) initialised: bool,
     pub(in crate::gateway) keepalive: Option<Box<Keepalive>>,
+    pub(in crate::gateway) meter: Meter,
     pub(in crate::gateway) handshake: Handshake,
 }
 
@@ -116,6 +118,7 @@ impl<B: Backend> Gateway<B> {
             moved_at: Nanos(0),
             initialised: false,
             keepalive: None,
+            meter: Meter::default(),
             handshake: Default::default(),
         });
         if let Some(resumed) = resumed {
