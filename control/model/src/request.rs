@@ -180,6 +180,8 @@ termination_keys! {
     rtcp: bool => Nb | Iu | Rtp,
     /// Sends a keepalive when the peer becomes known, and unless it is 0, at this interval.
     keepalive_ms: u32 => Nb | Iu | Rtp,
+    /// Takes the peer's address and port from its first valid packet, for a peer behind a NAT.
+    latch: bool => Nb | Iu | Rtp,
     mux: Mux => Nb | Iu | Rtp,
     mode: UpMode => Iu,
     init: Init => Nb | Iu,

@@ -37,7 +37,7 @@ impl Backend for NoEngine {
 }
 
 #[test]
-fn a_call_of_two_bearers_takes_under_1536_octets() {
+fn a_call_of_two_bearers_takes_under_1792_octets() {
     const CALLS: i64 = 4000;
     let directory = Directory::new(Rig::new("").backend().directory().layout().clone());
     let config = Config::parse(NETWORK).unwrap();
@@ -51,5 +51,5 @@ fn a_call_of_two_bearers_takes_under_1536_octets() {
     });
     let octets = held.bytes_current / CALLS;
     println!("{octets} octets a call");
-    assert!(octets < 1536, "{octets}");
+    assert!(octets < 1792, "{octets}");
 }

@@ -117,7 +117,13 @@ impl CodecEngine {
             // A record may be older than the call that has the port now.
             let is_its = |each: &Connection| each.port == port && frame.source.is_of(each.leg);
             let port = out.connections.iter().position(is_its).ok_or(DropReason::NotConnected)?;
-            processor.handle_frame(now, port as u8, &frame, out)
+            let taken = processor.handle_frame(now, port as u8, &frame, out);
+            if let Some((to, record)) =
+                out.courier.describe_drop(frame.source, taken, out.directory)
+            {
+                (out.transfer)(to, record, &[]);
+            }
+            taken
         });
     }
 

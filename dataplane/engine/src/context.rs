@@ -1,6 +1,8 @@
 //! What every stage of the engine has at hand during one call into it.
 
-use crate::base::{DropReason, GroupId, Nanos, Outbound, Output, Timer, Timers};
+use crate::base::{
+    BearerId, DropReason, Event, GroupId, Nanos, Outbound, Output, TerminationId, Timer, Timers,
+};
 use crate::mux::Multiplexer;
 use crate::shared::{Counters, Directory};
 
@@ -23,6 +25,23 @@ impl Context<'_> {
     #[inline(always)]
     pub(crate) fn count(&self, outcome: Result<(), DropReason>) {
         self.counters.count(outcome);
+    }
+
+    /// Notes why a packet from this bearer's peer was dropped, if that is of use to control.
+    #[cold]
+    pub(crate) fn note_drop(&mut self, id: BearerId, reason: DropReason) {
+        if self.directory.notes(id).is_some_and(|notes| notes.count(reason, self.clock as u32)) {
+            self.out.event(Event::Unusable(id));
+        }
+    }
+
+    /// As [`Self::count`], for what `from` has received.
+    #[inline(always)]
+    pub(crate) fn count_from(&mut self, from: TerminationId, outcome: Result<(), DropReason>) {
+        self.count(outcome);
+        if let (TerminationId::Bearer(id), Err(reason)) = (from, outcome) {
+            self.note_drop(id, reason);
+        }
     }
 
     pub(crate) fn set_timer(&mut self, timer: Timer, due: Nanos) {

@@ -55,7 +55,16 @@ impl Engine {
         let (switch, cx) = &mut self.split(now, out);
         let taken = match Record::parse(record).expect("a record is as a worker wrote it") {
             Record::Datagram(datagram) => switch.receive(&datagram, Arrival::FromWorker, cx),
-            Record::Frame(sink, frame) => switch.deliver_out_of_line(sink, frame, cx),
+            Record::Frame(sink, frame) => {
+                let delivered = switch.deliver_out_of_line(sink, frame, cx);
+                if let Some((to, record)) =
+                    switch.courier.describe_drop(frame.source, delivered, cx.directory)
+                {
+                    cx.out.transfer(to, record, &[]);
+                }
+                delivered
+            }
+            Record::Dropped(id, reason) => return cx.note_drop(id, reason),
         };
         cx.count(taken);
     }

@@ -6,11 +6,14 @@ use nbgw_wire::mux::Entry;
 use nbgw_wire::up::Fqc;
 
 use crate::base::{
-    Content, Frame, Inbound, Ip, NetworkId, Output, Peer, SourceId, TerminationId, WorkerId,
+    BearerId, Content, DropReason, Frame, Inbound, Ip, NetworkId, Output, Peer, SourceId,
+    TerminationId, WorkerId,
 };
+use crate::shared::Directory;
 
 const DATAGRAM: u8 = 0;
 const FRAME: u8 = 1;
+const DROPPED: u8 = 2;
 /// No CRC-10 has this value.
 const NO_CRC: u16 = u16::MAX;
 const LARGEST_UDP_PAYLOAD: usize = 65_535;
@@ -18,11 +21,18 @@ const LARGEST_UDP_PAYLOAD: usize = 65_535;
 pub(crate) enum Record<'a> {
     Datagram(Inbound<'a>),
     Frame(TerminationId, Frame<'a>),
+    /// A frame of this bearer was unusable where it went.
+    Dropped(BearerId, DropReason),
 }
 
 impl<'a> Record<'a> {
     pub(crate) fn parse(mut rest: &'a [u8]) -> Option<Self> {
-        if take(&mut rest)? == [DATAGRAM] {
+        let [kind] = take(&mut rest)?;
+        if kind == DROPPED {
+            let id = BearerId(u32::from_ne_bytes(take(&mut rest)?));
+            return Some(Self::Dropped(id, *DropReason::ALL.get(usize::from(*rest.first()?))?));
+        }
+        if kind == DATAGRAM {
             let network = NetworkId(u8::from_ne_bytes(take(&mut rest)?));
             let local_port = Port(u16::from_ne_bytes(take(&mut rest)?));
             let ip = Ip(u128::from_ne_bytes(take(&mut rest)?));
@@ -104,6 +114,19 @@ impl Courier {
             &(frame.extension.len() as u16).to_ne_bytes(),
             frame.extension,
         ])
+    }
+
+    /// The record that tells a frame's source of its fate, if that is due, and where it goes.
+    pub(crate) fn describe_drop(
+        &mut self,
+        source: SourceId,
+        outcome: Result<(), DropReason>,
+        directory: &Directory,
+    ) -> Option<(WorkerId, &[u8])> {
+        let reason = outcome.err().filter(|reason| reason.is_unusable())?;
+        let TerminationId::Bearer(id) = source.termination() else { return None };
+        let owner = directory.notes(id).and_then(|_| directory.owner(source.termination()))?;
+        Some((owner, self.write_header(&[&[DROPPED], &id.0.to_ne_bytes(), &[reason as u8]])))
     }
 
     /// The header of the record whose body is the datagram's payload.

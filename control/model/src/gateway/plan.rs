@@ -65,6 +65,7 @@ impl<B: Backend> Gateway<B> {
         plan.processors = self.admit_transcoders(old, &plan)?;
         plan.choose_tables();
         plan.choose_packet_sizes();
+        plan.choose_order();
         Ok(plan)
     }
 
@@ -133,6 +134,16 @@ impl Plan {
             }
         }
         Ok(())
+    }
+
+    /// TS 29.414 7.4.9: to and from Iu, frames never pass out of order.
+    fn choose_order(&mut self) {
+        let has_iu = self.drafts.iter().any(|draft| draft.bearer().is_some_and(|it| it.spec.iu));
+        for draft in &mut self.drafts {
+            if let DraftTransport::Bearer(bearer) = &mut draft.transport {
+                bearer.spec.keeps_order = has_iu;
+            }
+        }
     }
 
     fn choose_packet_sizes(&mut self) {

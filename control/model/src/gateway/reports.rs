@@ -99,6 +99,12 @@ impl<B: Backend> Gateway<B> {
                 tracing::warn!(local = %bearer.local, cause, "{what}");
             }),
             Event::Circuit(id) => self.log_circuit(id),
+            Event::Unusable(_) => {}
+            Event::Latched { bearer, remote } => self.with_bearer(bearer, |gateway, bearer| {
+                tracing::info!(local = %bearer.local, %remote, "the peer is latched");
+                gateway.backend.expect_peer(bearer.binding.network, remote.ip());
+                bearer.latched = (bearer.spec.remote != Some(remote)).then(|| remote.into());
+            }),
         }
     }
 

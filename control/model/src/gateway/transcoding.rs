@@ -123,11 +123,9 @@ impl<B: Backend> Gateway<B> {
 }
 
 fn leg(termination: &Termination, flows: bool) -> Leg {
-    let (codec, event_clock_khz) = match &termination.transport {
-        Transport::Bearer(bearer) => {
-            (bearer.spec.codec, bearer.spec.up.is_none().then(|| bearer.spec.clock_khz()))
-        }
-        Transport::Channel(_, codec) => (*codec, None),
+    let (codec, takes_events) = match &termination.transport {
+        Transport::Bearer(bearer) => (bearer.spec.codec, bearer.spec.up.is_none()),
+        Transport::Channel(_, codec) => (*codec, false),
     };
-    Leg { termination: termination.id(), codec, event_clock_khz, flows }
+    Leg { termination: termination.id(), codec, takes_events, flows }
 }

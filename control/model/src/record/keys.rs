@@ -58,6 +58,7 @@ stored! {
         dscp: Option<u16>,
         rtcp: Option<bool>,
         keepalive_ms: Option<u32>,
+        latch: Option<bool>,
         mux: Option<Mux>,
         mode: Option<UpMode>,
         init: Option<Init>,

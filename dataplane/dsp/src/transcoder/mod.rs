@@ -30,8 +30,8 @@ pub struct TranscoderSpec {
 pub struct Leg {
     pub termination: TerminationId,
     pub codec: Codec,
-    /// The clock of its telephone events. Only plain RTP has them.
-    pub event_clock_khz: Option<u8>,
+    /// Whether it has a place for telephone events, as only plain RTP has.
+    pub takes_events: bool,
     /// Whether what it receives goes to the other leg.
     pub flows: bool,
 }

@@ -102,7 +102,7 @@ impl Path {
         if !self.from.flows {
             return Err(DropReason::NotConnected);
         }
-        if let Content::Event(_) = frame.content {
+        if let Content::Event { .. } = frame.content {
             return self.pass_event(frame, now, out);
         }
         let (ahead, placed) = self.schedule.place(self.decoding.admit(frame)?, now)?;
@@ -122,22 +122,17 @@ impl Path {
         }
     }
 
-    /// Puts a telephone event on the output's timeline, with its duration in the sink's clock
-    /// (RFC 4733 2.3.5).
+    /// Puts a telephone event on the output's timeline.
     fn pass_event(
         &mut self,
         frame: &Frame<'_>,
         now: Nanos,
         out: &mut dyn Ports,
     ) -> Result<(), DropReason> {
-        let (Schedule::Buffered(buffer), Some(from_khz), Some(to_khz)) =
-            (&mut self.schedule, self.from.event_clock_khz, self.to.event_clock_khz)
-        else {
+        let (Schedule::Buffered(buffer), true) = (&mut self.schedule, self.to.takes_events) else {
             return Err(DropReason::PayloadType);
         };
-        let &[event, volume, high, low, ..] = frame.payload else {
-            return Err(DropReason::PayloadFormat);
-        };
+        let event = frame.payload.get(..4).ok_or(DropReason::PayloadFormat)?;
         let (ahead, placed) = buffer.locate(self.decoding.arrival(frame), now);
         self.note(placed, out);
         let time = match self.event {
@@ -145,10 +140,7 @@ impl Path {
             _ => self.time.wrapping_add_signed(ahead / (FRAME / self.encoding.frame_time()) as i32),
         };
         self.event = Some((frame.time, time));
-        let duration = u32::from(u16::from_be_bytes([high, low])) * u32::from(to_khz);
-        let duration = u16::try_from(duration / u32::from(from_khz)).unwrap_or(u16::MAX);
-        let [high, low] = duration.to_be_bytes();
-        self.send(frame.content, time, frame.marker, &[event, volume, high, low], out)
+        self.send(frame.content, time, frame.marker, event, out)
     }
 
     /// Makes the frame that is due.

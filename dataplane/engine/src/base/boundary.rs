@@ -43,6 +43,10 @@ pub enum Event {
     UpError { bearer: BearerId, cause: u8, by_peer: bool },
     /// A defect or alarm of [`CircuitStats`](crate::CircuitStats) changed.
     Circuit(CircuitId),
+    /// [`BearerStats::unusable`](crate::BearerStats) has risen. It is told four times a second at most.
+    Unusable(BearerId),
+    /// The bearer has [latched](crate::BearerSpec::latch) on to a new address.
+    Latched { bearer: BearerId, remote: SocketAddr },
 }
 
 /// Takes what the engine produces. No method may block; one that has no room drops and counts.

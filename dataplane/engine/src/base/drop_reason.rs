@@ -78,3 +78,13 @@ drop_reasons! {
     PwMalformed = "pw_malformed": "The pseudowire packet has a bad header or the wrong size.",
     PwUnsupported = "pw_unsupported": "The control word marks signalling, a fragment or a reserved use.",
 }
+
+impl DropReason {
+    /// Whether it shows that the two ends disagree, so that the next packet will fare no better.
+    pub(crate) const fn is_unusable(self) -> bool {
+        use DropReason::*;
+        matches!(self, WrongSource | WrongSourceId | TooLong | RtpMalformed | PayloadType)
+            || matches!(self, UpMalformed | UpHeaderCrc | UpPayloadCrc | UpNotInitialised)
+            || matches!(self, UpUnknownRfci | PayloadFormat | ModeNotAllowed | DataMalformed)
+    }
+}

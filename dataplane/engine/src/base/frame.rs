@@ -59,7 +59,7 @@ pub enum Content {
     /// RTP of another payload type than the agreed one, such as a telephone event.
     Foreign(PayloadType),
     /// The same, where the source has agreed that this type is a telephone event (RFC 4733).
-    Event(PayloadType),
+    Event { payload_type: PayloadType, clock_khz: u8 },
     /// 20 ms of compressed speech, with its bits in the order of IF1. Such frames come in order.
     Speech(FrameType),
     /// An SDU of support mode whose size is that of no known codec's frame.
@@ -115,7 +115,7 @@ impl Content {
             Self::Octets(law) => [0, law as u8, 0, 0],
             Self::Relayed => [1, 0, 0, 0],
             Self::Foreign(payload_type) => [2, payload_type.get(), 0, 0],
-            Self::Event(payload_type) => [3, payload_type.get(), 0, 0],
+            Self::Event { payload_type, clock_khz } => [3, payload_type.get(), clock_khz, 0],
             Self::Speech(frame_type) => [4, frame_type.index() as u8, 0, 0],
             Self::Sdu(rfci) => [5, rfci.get(), 0, 0],
             Self::Signal(signal) => [6, signal as u8, 0, 0],
@@ -127,7 +127,9 @@ impl Content {
             [0, law, ..] => Self::Octets(*[Law::Clear, Law::A, Law::Mu].get(usize::from(law))?),
             [1, ..] => Self::Relayed,
             [2, payload_type, ..] => Self::Foreign(PayloadType::from_field(payload_type)),
-            [3, payload_type, ..] => Self::Event(PayloadType::from_field(payload_type)),
+            [3, number, clock_khz, _] => {
+                Self::Event { payload_type: PayloadType::from_field(number), clock_khz }
+            }
             [4, index, ..] => Self::Speech(FrameType::from_index(index)?),
             [5, rfci, ..] => Self::Sdu(Rfci::from_field(rfci)),
             [6, signal, ..] => Self::Signal(
@@ -200,8 +202,12 @@ impl SourceId {
         Self(termination.pack() << 8)
     }
 
+    pub(crate) fn termination(self) -> TerminationId {
+        TerminationId::unpack(self.0 >> 8)
+    }
+
     pub(crate) fn is_of(self, termination: TerminationId) -> bool {
-        self.0 >> 8 == termination.pack()
+        self.termination() == termination
     }
 
     #[must_use]

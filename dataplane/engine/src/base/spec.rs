@@ -83,9 +83,26 @@ impl Codec {
 pub struct BearerSpec {
     /// Until this is known nothing is sent, and only an Initialisation is accepted.
     pub remote: Option<SocketAddr>,
+    /// Where RTCP goes and comes from, if not the port after `remote` (RFC 3605).
+    pub rtcp_remote: Option<SocketAddr>,
+    /// The codec's, in what is received.
     pub payload_type: PayloadType,
-    /// That of telephone events (RFC 4733), which are then sent under it whatever type they had.
+    /// A second number under which the codec is received.
+    pub alias_payload_type: Option<PayloadType>,
+    /// The codec's in what is sent, if that is another.
+    pub remote_payload_type: Option<PayloadType>,
+    /// That of the telephone events (RFC 4733) that are received.
     pub event_payload_type: Option<PayloadType>,
+    /// That of the events that are sent. Without it they count among `passed_types`.
+    pub remote_event_payload_type: Option<PayloadType>,
+    /// The clock of the events' durations, if it is not the codec's.
+    pub event_clock_khz: Option<u8>,
+    /// The numbers under which other packets are sent as they came.
+    pub passed_types: PayloadTypes,
+    /// On Iu the payload type that is received means nothing (TS 25.414 5.1.3.3.1.6).
+    pub iu: bool,
+    /// Whether a frame is dropped rather than sent after a later one (TS 29.414 7.4.9).
+    pub keeps_order: bool,
     pub codec: Codec,
     /// Support mode of the UP protocol inside RTP. `None` is plain RTP.
     pub up: Option<UpSpec>,
@@ -103,6 +120,8 @@ pub struct BearerSpec {
     pub accepts_mux: bool,
     /// While `remote` is not known, the first to send RTP becomes the peer.
     pub learns_remote: bool,
+    /// Whether the peer is wherever its media comes from, as behind a NAT.
+    pub latch: bool,
     /// Read when the bearer opens; a modification leaves the stream continuous.
     pub origin: StreamOrigin,
 }
@@ -117,6 +136,11 @@ impl BearerSpec {
             (None, Codec::Speech(format)) => format.family.clock_khz(),
             (None, Codec::Clearmode | Codec::Pcma | Codec::Pcmu | Codec::Sdus) => 8,
         }
+    }
+
+    /// The payload type under which the codec is sent.
+    pub fn sent_payload_type(&self) -> PayloadType {
+        self.remote_payload_type.unwrap_or(self.payload_type)
     }
 
     /// Whether the bearer gives and takes 64 kbit/s through a rate adaptor.
@@ -136,6 +160,31 @@ impl BearerSpec {
         let borrowed =
             self.codec.is_framed() && old.codec.is_framed() && up.init != InitDirection::Out;
         same_role && (same_media || borrowed) && up == UpSpec { init: up.init, ..old_up }
+    }
+}
+
+/// A set of payload types. The default has all.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PayloadTypes([u8; 16]);
+
+impl PayloadTypes {
+    pub const ALL: Self = Self([0xff; _]);
+    pub const NONE: Self = Self([0; _]);
+
+    pub const fn contains(self, payload_type: PayloadType) -> bool {
+        u128::from_le_bytes(self.0) >> payload_type.get() & 1 == 1
+    }
+}
+
+impl Default for PayloadTypes {
+    fn default() -> Self {
+        Self::ALL
+    }
+}
+
+impl FromIterator<PayloadType> for PayloadTypes {
+    fn from_iter<I: IntoIterator<Item = PayloadType>>(types: I) -> Self {
+        Self(types.into_iter().fold(0_u128, |set, each| set | 1 << each.get()).to_le_bytes())
     }
 }
 

@@ -2,7 +2,6 @@
 
 use super::Transport;
 use crate::base::{Anchor, Content, DropReason, Frame, Law, Nanos, Playout, SourceId, Written};
-use crate::up::Framing;
 
 /// Samples of fill after which a pacer takes its source to have paused, and pauses too.
 const DRY: i32 = 800;
@@ -64,7 +63,7 @@ pub(super) fn send(
             }
             return written.map(|written| out.count_slip(written));
         }
-        _ if out.framing() != Framing::Plain => return Err(DropReason::PayloadType),
+
         (Content::Foreign(_), Some(Repacketiser::Pacer(pacer))) if pacer.has_media => {
             frame = pacer.adopt(frame);
         }

@@ -1,10 +1,11 @@
 //! A termination on RTP, and its life from opening to closing.
 
+mod keepalive;
+mod latch;
+mod other_types;
 mod outlet;
-mod path;
 mod procedures;
 mod receiver;
-
 mod rtcp;
 mod sender;
 mod snapshot;
@@ -13,6 +14,7 @@ use std::mem;
 
 use nbgw_wire::ids::Port;
 
+use self::other_types::Press;
 use self::outlet::Outlet;
 use self::receiver::Receiver;
 use self::sender::{MuxRoute, Sender};
@@ -39,6 +41,11 @@ pub(crate) struct Parts {
     multiplexing: Option<Multiplexing>,
     /// When the RTCP packets so far would have been through, at the steady rate.
     rtcp_paid_until: Nanos,
+    /// Where RTCP goes, if not to the port after the peer's.
+    rtcp_peer: Option<Peer>,
+    /// Whether the present peer had been heard before the last modification.
+    was_heard: bool,
+    press: Press,
     control_received: ControlFrames,
     control_sent: ControlFrames,
     /// The sinks of [`Sinks::Several`](crate::base::Sinks::Several).
@@ -57,6 +64,9 @@ impl Parts {
             spec: spec.clone(),
             multiplexing: None,
             rtcp_paid_until: Nanos(0),
+            rtcp_peer: spec.rtcp_remote.map(Peer::from),
+            was_heard: false,
+            press: Press::default(),
             control_received: ControlFrames::default(),
             control_sent: ControlFrames::default(),
             sinks: Box::default(),
@@ -86,7 +96,6 @@ impl Bearer {
             receiver: Receiver::new(SourceId::first_of(TerminationId::Bearer(id)), &spec),
             peer: Peer::default(),
             route: Route::NOWHERE,
-
             sender: Sender::new(id, place, &spec),
             payload: Payload::Octets(None),
             parts: None,
@@ -129,18 +138,19 @@ impl Bearer {
     #[inline(never)]
     pub(crate) fn convert(
         &mut self,
-        mut frame: Frame<'_>,
+        frame: Frame<'_>,
         cx: &mut Context<'_>,
     ) -> Result<(), DropReason> {
-        if let Content::Signal(signal) = frame.content {
-            self.take_signal(signal, &frame, cx);
-            return Ok(());
+        match frame.content {
+            Content::Signal(signal) => {
+                self.take_signal(signal, &frame, cx);
+                return Ok(());
+            }
+            Content::Event { .. } | Content::Foreign(_) => return self.send_other(frame, cx),
+            _ => {}
         }
         let (payload, mut outlet) = self.split(cx).ok_or(DropReason::NotConnected)?;
-        if let Content::Event(came_as) = frame.content {
-            frame.content =
-                Content::Foreign(outlet.parts.spec.event_payload_type.unwrap_or(came_as));
-        }
+
         let sent = payload.send(frame, &mut outlet);
         self.note_pacing();
         sent
@@ -171,6 +181,7 @@ impl Bearer {
         // Control has cleared the figures too, but the last call may have run on since.
         let shared = cx.directory.shared_bearer(id);
         shared.reset();
+        cx.directory.notes(id).inspect(|notes| notes.reset());
         shared.last_sent_timestamp.set(spec.origin.timestamp);
         mem::swap(&mut self.payload, &mut new.payload);
         self.parts = Some(new);
@@ -203,9 +214,17 @@ impl Bearer {
             cx.timers.cancel(Timer::Payload(self.sender.id));
             self.sender.forget_source();
         }
+        let stays_latched = same_peer && spec.latch;
+        parts.was_heard = stays_latched && (parts.was_heard || self.receiver.stream.is_heard());
+        if !stays_latched {
+            self.peer = spec.remote.map(Peer::from).unwrap_or_default();
+        }
+        if !stays_latched || spec.rtcp_remote != old.rtcp_remote {
+            parts.rtcp_peer = new.rtcp_peer;
+        }
         self.receiver.modify(spec);
         self.sender.modify(spec);
-        self.peer = spec.remote.map(Peer::from).unwrap_or_default();
+        cx.directory.notes(self.sender.id).inspect(|notes| notes.report_at_once());
         if !same_peer {
             self.receiver.stream.forget();
         }

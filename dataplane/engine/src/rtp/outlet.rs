@@ -103,11 +103,8 @@ impl Transport for Outlet<'_, '_> {
         if frame.source != sender.source || !(-MAX_MISORDER..MAX_DROPOUT).contains(&(lost as i16)) {
             sender.follow(*frame, ticks, shared, self.cx.clock);
             lost = 0;
-        } else if (lost as i16) < 0
-            // A control frame has moved the numbers on since, and this frame would repeat one.
-            && self.parts.control_sent.after(sequence.wrapping_sub(1), shared.packets_sent.get()) > 0
-        {
-            return Err(DropReason::Late);
+        } else if (lost as i16) < 0 {
+            self.parts.admit_late(sequence, shared)?;
         }
         let mut stamp = Stamp {
             lost,
@@ -177,7 +174,31 @@ impl Transport for Outlet<'_, '_> {
     }
 }
 
+impl Parts {
+    /// Whether a frame may be sent after later ones.
+    #[cold]
+    fn admit_late(&self, sequence: u16, shared: &SharedBearer) -> Result<(), DropReason> {
+        match self.control_sent.after(sequence.wrapping_sub(1), shared.packets_sent.get()) {
+            _ if self.spec.keeps_order => Err(DropReason::OutOfSequence),
+            0 => Ok(()),
+            // The numbers have been moved since, and this frame would repeat one.
+            _ => Err(DropReason::Late),
+        }
+    }
+}
+
 impl Outlet<'_, '_> {
+    /// A frame that is not sent takes no sequence number, if it is the next (RFC 3550 5.1).
+    pub(super) fn leave_out(&mut self, frame: &Frame<'_>) {
+        let (packets, sender) = (self.shared().packets_sent.get(), &mut *self.sender);
+        let sequence = frame.sequence.wrapping_add(sender.sequence_offset);
+        if (frame.source, sequence) == (sender.source, sender.next_sequence) {
+            sender.sequence_offset = sender.sequence_offset.wrapping_sub(1);
+            sender.frame_number_offset = sender.frame_number_offset.wrapping_sub(1);
+            self.parts.control_sent.add(sequence.wrapping_sub(1), packets);
+        }
+    }
+
     /// Sends the control frame that the link makes, if any. It takes the next sequence number, and
     /// data goes on after it. A request that wants an answer starts its timer.
     #[cold]
@@ -203,9 +224,14 @@ impl Outlet<'_, '_> {
 
     #[inline(always)]
     fn emit(&mut self, stamp: Stamp, extension: &[u8], body: Body<'_>) -> Result<(), DropReason> {
-        let Self { sender, peer, cx, .. } = self;
+        let Self { sender, peer, parts, cx } = self;
         let shared = cx.directory.shared_bearer(sender.id);
-        let Stamp { lost, timestamp, marker, payload_type } = stamp;
+        let Stamp { lost, mut timestamp, marker, payload_type } = stamp;
+        // The later packets of a key press do not tell the time.
+        let is_repeat = payload_type.is_some() && parts.press.timestamp.is_some();
+        if payload_type.is_some() {
+            timestamp = *parts.press.timestamp.get_or_insert(timestamp);
+        }
         let (sequence, payload_type) =
             (sender.next_sequence.wrapping_add(lost), payload_type.unwrap_or(sender.payload_type));
         let header = Header { marker, payload_type, sequence, timestamp, ssrc: sender.ssrc };
@@ -246,8 +272,10 @@ impl Outlet<'_, '_> {
         }
         if lost as i16 >= 0 {
             sender.next_sequence = sequence.wrapping_add(1);
-            shared.last_sent_timestamp.set(timestamp);
-            shared.last_sent_clock.set(cx.clock as u32);
+            if !is_repeat {
+                shared.last_sent_timestamp.set(timestamp);
+                shared.last_sent_clock.set(cx.clock as u32);
+            }
         }
         shared.count_sent(body.len());
         Ok(())

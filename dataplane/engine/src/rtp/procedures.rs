@@ -59,31 +59,35 @@ impl Bearer {
         self.receiver.forget_rfci();
         let (bearer, shared) = (self.sender.id, cx.directory.shared_bearer(self.sender.id));
         let Some((payload, mut outlet)) = self.split(cx) else { return };
-        let Outlet { sender, parts, cx, .. } = &mut outlet;
+        let Outlet { sender, parts, cx: lent, .. } = &mut outlet;
         let (mut state, mut is_unreported, mut has_new_table) = (UpState::Waiting, false, false);
         if let Some(link) = &mut parts.up {
             (state, sender.framing) = (link.state(), link.framing());
             is_unreported = mem::take(&mut link.has_unreported_table);
             has_new_table = mem::take(&mut link.has_new_table);
             if let Some((event, by_peer)) = link.error.take() {
-                cx.out.event(Event::UpError { bearer, cause: event.cause.0, by_peer });
+                lent.out.event(Event::UpError { bearer, cause: event.cause.0, by_peer });
                 if let (Payload::Speech(speech), true) = (&mut *payload, by_peer) {
                     speech.pass_on_error(event);
                 }
             }
         }
         if !parts.up.as_ref().is_some_and(|link| link.runs_timer()) {
-            cx.timers.cancel(Timer::Procedure(bearer));
+            lent.timers.cancel(Timer::Procedure(bearer));
         }
-        if shared.up() != state || is_unreported {
-            shared.set_up(state);
-            cx.out.event(Event::Up(bearer));
-        }
-        Outlet { sender, parts, cx, peer: &to }.send_control(|_| frame);
+
+        Outlet { sender, parts, cx: lent, peer: &to }.send_control(|_| frame);
         match (payload, outlet.parts.spec.data) {
             (Payload::Speech(speech), _) => speech.settle(has_new_table, &mut outlet),
             (Payload::Csd(csd), Some(data)) => csd.settle(&data, &mut outlet),
             _ => {}
+        }
+        let family =
+            if let Payload::Speech(speech) = &self.payload { speech.family() } else { None };
+        cx.directory.notes(bearer).inspect(|notes| notes.set_family(family));
+        if shared.up() != state || is_unreported {
+            shared.set_up(state);
+            cx.out.event(Event::Up(bearer));
         }
     }
 

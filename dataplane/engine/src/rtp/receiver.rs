@@ -142,7 +142,7 @@ impl Bearer {
         let Packet { header, extension, mut payload } = packet;
         let other = match header.payload_type == receiver.payload_type {
             true => None,
-            false => Some(self.other_content(header.payload_type)?),
+            false => self.other_content(header.payload_type, cx)?,
         };
         let fresh = self.receiver.track(&packet, compressed, shared, cx.clock);
         let mut up = None;
@@ -167,19 +167,6 @@ impl Bearer {
         let timestamp = timeline.by_timestamp(header.timestamp);
         let marks = Marks { source: stream.source, sequence, number, timestamp };
         Ok(Some(Received { marks, marker: header.marker, other, up, extension, payload }))
-    }
-
-    /// What a packet of another payload type than the agreed one holds.
-    #[cold]
-    fn other_content(&self, payload_type: PayloadType) -> Result<Content, DropReason> {
-        let spec = self.parts.as_ref().map(|parts| &parts.spec);
-        match spec.filter(|spec| spec.up.is_none() && !spec.is_adapted()) {
-            Some(spec) if spec.event_payload_type == Some(payload_type) => {
-                Ok(Content::Event(payload_type))
-            }
-            Some(_) => Ok(Content::Foreign(payload_type)),
-            None => Err(DropReason::PayloadType),
-        }
     }
 
     /// A PDU that is not data. A repeated request is answered again, even under its old number.

@@ -67,7 +67,7 @@ impl Sender {
             mux: None,
             framing: if spec.up.is_some() { Framing::Uninitialised } else { Framing::Plain },
             media: Media::of(spec.codec),
-            payload_type: spec.payload_type,
+            payload_type: spec.sent_payload_type(),
             clock_khz: spec.clock_khz(),
             network,
             local_port,

@@ -1,7 +1,7 @@
 //! The part of a bearer's state that control can read. The worker keeps no second copy, so
 //! statistics are exact at any moment and cost the packet path no extra work.
 
-use super::{BearerStats, Selection, UpState};
+use super::{BearerStats, Notes, Selection, UpState};
 use crate::base::{Counter8, Counter16, Counter32, Counter64, clear};
 
 /// A cache line for each direction: all that a frame of a run touches.
@@ -125,7 +125,7 @@ impl SharedBearer {
         self.highest_sequence.get().wrapping_add(self.expected_offset.get())
     }
 
-    pub(crate) fn read(&self) -> BearerStats {
+    pub(crate) fn read(&self, notes: &Notes) -> BearerStats {
         // Expected is read first, so that a packet arriving meanwhile does not look like a loss.
         let expected = self.packets_expected();
         let packets_received = self.packets_received.get();
@@ -142,6 +142,9 @@ impl SharedBearer {
             last_sent: (self.last_sent_timestamp.get(), self.last_sent_clock.get()),
             slips: self.slips.get(),
             up: self.up(),
+            unusable: notes.unusable(),
+            stray_payload_type: notes.stray_payload_type(),
+            family: notes.family(),
             in_sync: self.in_sync.get().checked_sub(1).map(|state| state == 1),
             selection: match self.selection.get() {
                 0 => Selection::Unmultiplexed,

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use nbgw_wire::ids::{MuxId, Port};
 
 use super::{
-    BearerStats, ChannelStats, CircuitStats, Counters, SharedBearer, SharedChannel, SharedCircuit,
+    BearerStats, ChannelStats, CircuitStats, Counters, Notes, SharedBearer, SharedChannel,
+    SharedCircuit,
 };
 use crate::base::{
     BearerId, ChannelId, CircuitId, CircuitSpec, Counter8, Counter32, Layout, NetworkId,
@@ -51,6 +52,8 @@ pub struct Directory {
     bearers: Box<[SharedBearer]>,
     /// The table of bearers ends with the ports of processors.
     first_processor_port: u32,
+    /// Of each bearer but those ports.
+    notes: Box<[Notes]>,
     circuits: Box<[SharedCircuit]>,
     channels: Box<[SharedChannel]>,
     /// By network and port: the circuit there. And by circuit: its index in that table.
@@ -86,6 +89,7 @@ impl Directory {
             blocks: blocks.collect(),
             bearers: table(bearers as usize + layout.transcoding.ports as usize),
             first_processor_port: bearers,
+            notes: table(bearers as usize),
             circuits: table(circuits),
             channels: table(circuits * ChannelId::PER_CIRCUIT),
             circuit_by_port: table(layout.networks.len() * PORTS),
@@ -125,7 +129,7 @@ impl Directory {
     }
 
     pub fn bearer_stats(&self, id: BearerId) -> BearerStats {
-        self.shared_bearer(id).read()
+        self.shared_bearer(id).read(self.notes(id).unwrap_or(&Notes::default()))
     }
 
     pub fn channel_stats(&self, id: ChannelId) -> ChannelStats {
@@ -174,6 +178,10 @@ impl Directory {
         &self.circuits[usize::from(id.0)]
     }
 
+    pub(crate) fn notes(&self, id: BearerId) -> Option<&Notes> {
+        self.notes.get(id.index())
+    }
+
     pub(crate) fn shared_channel(&self, id: ChannelId) -> &SharedChannel {
         &self.channels[id.index()]
     }
@@ -201,6 +209,7 @@ impl Directory {
         let shared = self.shared_bearer(id);
         if owner.is_some() {
             shared.reset();
+            self.notes(id).inspect(|notes| notes.reset());
         }
         shared.owner.set(owner.map_or(0, |worker| worker.0 + 1));
     }

@@ -1,5 +1,8 @@
 //! Figures that a worker writes and control reads, with no lock and no request.
 
+use nbgw_wire::ids::PayloadType;
+use nbgw_wire::speech::Family;
+
 use crate::base::{Counter32, Counter64, DropReason};
 
 /// Totals of one worker. Only that worker's thread writes them.
@@ -101,6 +104,13 @@ pub struct BearerStats {
     pub selection: Selection,
     /// Whether a rate adaptor finds the frames of its 64 kbit/s side, if that has any.
     pub in_sync: Option<bool>,
+    /// The peer's packets that were dropped, here or at their sink, because the two ends disagree:
+    /// the reason for the last, and their count.
+    pub unusable: Option<(DropReason, u32)>,
+    /// The type of the last of them, if that was the reason.
+    pub stray_payload_type: Option<PayloadType>,
+    /// The codec that the RFCIs of the table in force stand for.
+    pub family: Option<Family>,
 }
 
 /// A timeslot's figures since it opened, for the direction towards the circuit.

@@ -66,6 +66,10 @@ impl Stream {
         }
     }
 
+    pub(crate) fn is_heard(&self) -> bool {
+        self.phase != Phase::Unheard
+    }
+
     /// Takes whatever comes next as a new source.
     pub(crate) fn forget(&mut self) {
         self.phase = Phase::Unheard;

@@ -91,21 +91,18 @@ impl Switch {
             }
             return Ok(());
         }
-        let is_rtcp = !datagram.local_port.is_rtp() || rtp::is_rtcp(payload);
-        if !bearer.peer.is_known() && (is_rtcp || !bearer.learn_peer(payload, from)) {
-            return if is_rtcp {
-                Err(DropReason::NoRemote)
+        if !datagram.local_port.is_rtp() || rtp::is_rtcp(payload) {
+            return bearer.receive_rtcp(payload, from, cx);
+        }
+        let received =
+            if (from == bearer.peer && from.is_known()) || bearer.latch(payload, from, cx) {
+                self.receive_rtp(id, payload, false, cx)
+            } else if bearer.peer.is_known() {
+                Err(DropReason::WrongSource)
             } else {
                 self.receive_from_stranger(id, payload, from, cx)
             };
-        }
-        if from != bearer.peer && !(is_rtcp && from == bearer.peer.at(bearer.peer.port.rtcp())) {
-            return Err(DropReason::WrongSource);
-        }
-        if is_rtcp {
-            return bearer.receive_rtcp(payload, cx);
-        }
-        self.receive_rtp(id, payload, false, cx)
+        received.inspect_err(|reason| cx.note_drop(id, *reason))
     }
 
     #[cold]
@@ -175,7 +172,7 @@ impl Switch {
         self.announce(id, cx);
         frames?.for_each(|frame| {
             let forwarded = self.forward(TerminationId::Bearer(id), route, frame, cx);
-            cx.count(forwarded);
+            cx.count_from(TerminationId::Bearer(id), forwarded);
         });
         Ok(())
     }
@@ -239,7 +236,8 @@ impl Switch {
         let id = blocks.bearer(entry.header.mux_id).ok_or(DropReason::UnknownMuxId)?;
         let bearer = &self.bearers[id.index()];
         if bearer.receiver.accepts_mux && bearer.peer == from.at(entry.header.source_id.port()) {
-            self.receive_rtp(id, entry.pdu, entry.header.compressed, cx)?;
+            let received = self.receive_rtp(id, entry.pdu, entry.header.compressed, cx);
+            received.inspect_err(|reason| cx.note_drop(id, *reason))?;
             if mux::HEADER_OCTETS + entry.pdu.len() == ENTRY_OCTETS && entry.header.compressed {
                 self.start_run(id, cx);
             }
@@ -264,11 +262,13 @@ impl Switch {
             self.courier.keep_entry(owner.ok_or(DropReason::UnknownMuxId)?, entry);
             Ok(())
         } else if bearer.peer.is_known() {
-            Err(if from.ip == bearer.peer.ip {
+            let reason = if from.ip == bearer.peer.ip {
                 DropReason::WrongSourceId
             } else {
                 DropReason::WrongSource
-            })
+            };
+            cx.note_drop(id, reason);
+            Err(reason)
         } else if entry.header.compressed {
             Err(DropReason::NoRemote)
         } else {

@@ -25,7 +25,7 @@ pub(crate) struct Switch {
     /// Every bearer of every network, open or not, so that a Mux ID is an index.
     pub bearers: Box<[Bearer]>,
     pub circuits: Box<[Option<Circuit>]>,
-    courier: Courier,
+    pub courier: Courier,
     peer_tags: PeerTags,
     /// Whether a rate adaptor has ever run here. Until then, no tick looks for one.
     has_adaptors: bool,
@@ -79,7 +79,7 @@ impl Switch {
         for at in 0.. {
             let Some(&sink) = self.sinks(from).and_then(|(_, list)| list.get(at)) else { break };
             let delivered = self.deliver_out_of_line(sink, frame, cx);
-            cx.count(delivered);
+            cx.count_from(from, delivered);
         }
     }
 

@@ -53,7 +53,7 @@ fn our_initialisation_goes_out_at_once_and_data_follows_its_ack() {
         [(1000, &hex(INIT_320)[..]), (1001, &[hex("0000008d"), vec![0xd5; 40]].concat()[..])]
     );
     assert_eq!(rig.drops(), [(DropReason::UpNotInitialised, 1)]);
-    assert_eq!(rig.out.events, [Event::Up(rig.id(A))]);
+    assert_eq!(rig.out.events, [Event::Unusable(rig.id(A)), Event::Up(rig.id(A))]);
 }
 
 #[test]

@@ -21,6 +21,7 @@ pub(super) enum Transport {
     Channel(ChannelId, Codec),
 }
 
+#[allow(clippy::large_enum_variant, reason = "a draft lasts for one request, and most are bearers")]
 pub(super) enum DraftTransport {
     Bearer(DraftBearer),
     Channel(ChannelId),

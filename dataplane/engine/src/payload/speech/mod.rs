@@ -11,7 +11,7 @@ mod table;
 
 use std::mem;
 
-use nbgw_wire::speech::{Format, ModeRequest, Modes};
+use nbgw_wire::speech::{Family, Format, ModeRequest, Modes};
 use nbgw_wire::up::{ErrorEvent, Fqc};
 
 use self::bundle::Bundle;
@@ -88,6 +88,11 @@ impl Speech {
     /// TS 25.415 6.6.3.15: each node that passes an Error Event on adds to its distance.
     pub(crate) fn pass_on_error(&mut self, event: ErrorEvent) {
         self.news.error = event.forwarded();
+    }
+
+    /// The codec that the table in force stands for.
+    pub(crate) fn family(&self) -> Option<Family> {
+        self.table.family
     }
 
     /// The modes that both the configuration and the table have.

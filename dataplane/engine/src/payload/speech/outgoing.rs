@@ -113,15 +113,9 @@ impl Speech {
                 *out.source() = SourceId::NONE;
                 return Err(DropReason::UpNotInitialised);
             }
-            (_, content) => {
-                // What is left out here is no loss to the peer.
-                if frame.source == *out.source() {
-                    self.course.sequence = frame.sequence;
-                }
-                return Err(match content {
-                    Content::Foreign(_) => DropReason::PayloadType,
-                    _ => DropReason::ModeNotAllowed,
-                });
+            _ => {
+                self.leave_out(frame, out);
+                return Err(DropReason::ModeNotAllowed);
             }
         };
         if frame.source != *out.source() {
@@ -140,6 +134,13 @@ impl Speech {
                 self.send_packet(slot, Some(payload_type), None, frame.payload, out)
             }
             _ => Err(DropReason::PayloadType),
+        }
+    }
+
+    /// What is left out is no loss to the peer.
+    pub(crate) fn leave_out(&mut self, frame: &Frame<'_>, out: &mut impl Transport) {
+        if frame.source == *out.source() {
+            self.course.sequence = frame.sequence;
         }
     }
 

@@ -162,6 +162,7 @@ fn a_payload_that_does_not_fit_its_format_is_dropped_and_counted() {
 fn dtmf_passes_on_a_converting_call_under_the_payload_type_of_its_sink() {
     let events = |port, packing, number| BearerSpec {
         event_payload_type: PayloadType::new(number),
+        remote_event_payload_type: PayloadType::new(number),
         ..plain(port, amr(packing))
     };
     let mut call = Call::new(events(A, OctetAligned, 101), events(B, BandwidthEfficient, 110));
@@ -184,7 +185,11 @@ fn dtmf_passes_on_a_converting_call_under_the_payload_type_of_its_sink() {
 
 #[test]
 fn dtmf_changes_its_payload_type_between_g711_bearers_and_never_enters_support_mode() {
-    let events = |spec, number| BearerSpec { event_payload_type: PayloadType::new(number), ..spec };
+    let events = |spec, number| BearerSpec {
+        event_payload_type: PayloadType::new(number),
+        remote_event_payload_type: PayloadType::new(number),
+        ..spec
+    };
     let mut call =
         Call::new(events(rig::rtp(A, Codec::Pcma), 97), events(rig::rtp(B, Codec::Pcmu), 110));
     call.say(A, &hex("050a00a0"), 0);

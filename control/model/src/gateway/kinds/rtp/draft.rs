@@ -1,8 +1,6 @@
 //! The keys of an `nb`, `iu` or `rtp` termination, checked and with their defaults.
 
-use nbgw_engine::{
-    BearerSpec, Codec, ErroneousSdus, InitDirection, Nanos, NetworkId, StreamOrigin, UpSpec,
-};
+use nbgw_engine::{BearerSpec, Codec, ErroneousSdus, InitDirection, Nanos, NetworkId, UpSpec};
 use nbgw_wire::ids::Port;
 
 use super::record::Resumed;
@@ -43,10 +41,13 @@ impl<B: Backend> Gateway<B> {
         check_remote(request, network, up.is_some() || offer.is_some())?;
         check_fmtp(request)?;
         let payload_type = codec::payload_type(request, kind)?;
+        let events = codec::dtmf_payload_type(request, payload_type)?;
         let spec = BearerSpec {
             remote: request.remote,
             payload_type,
-            event_payload_type: codec::dtmf_payload_type(request, payload_type)?,
+            event_payload_type: events,
+            remote_event_payload_type: events,
+            iu: kind == TerminationType::Iu,
             codec,
             up,
             data: None,
@@ -55,7 +56,8 @@ impl<B: Backend> Gateway<B> {
             dscp: input::dscp(request.dscp, network.dscp)?,
             accepts_mux: offer.is_some(),
             learns_remote: request.direction == Some(Direction::Loopback),
-            origin: StreamOrigin::default(),
+            latch: request.latch == Some(true),
+            ..BearerSpec::default()
         };
         let ptime_ms = match codec {
             Codec::Speech(_) => speech_ptime(request, kind)?,

@@ -38,6 +38,8 @@ pub struct Bearer {
     pub session: Option<Session>,
     /// When one peer last gave way to another.
     pub(in crate::gateway) moved_at: Nanos,
+    /// Where the engine has found the peer, if not where signalling said.
+    pub(in crate::gateway) latched: Option<Box<SocketAddr>>,
     pub(in crate::gateway) initialised: bool,
     pub(in crate::gateway) keepalive: Option<Box<Keepalive>>,
     pub(in crate::gateway) meter: Meter,
@@ -116,6 +118,7 @@ impl<B: Backend> Gateway<B> {
             offer,
             session: None,
             moved_at: Nanos(0),
+            latched: None,
             initialised: false,
             keepalive: None,
             meter: Meter::default(),
@@ -142,6 +145,9 @@ impl<B: Backend> Gateway<B> {
             }
             self.set_rtcp(bearer, false);
             self.expect_peer(bearer.binding.network, spec.remote);
+        }
+        if spec.remote != bearer.spec.remote || !spec.latch {
+            bearer.latched = None;
         }
         if !spec.keeps_table_of(&bearer.spec) {
             self.set_initialised(bearer, false);

@@ -17,6 +17,10 @@ pub struct BearerView {
     pub local_port: u16,
     #[schema(value_type = Option<String>)]
     pub remote: Option<SocketAddr>,
+    /// With `latch`: where the peer has been found, if not at `remote`.
+    #[schema(value_type = Option<String>)]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub latched: Option<SocketAddr>,
     pub payload_type: u8,
     /// Null where payloads are relayed at the size they come.
     pub ptime_ms: Option<u16>,
@@ -92,6 +96,7 @@ impl BearerView {
             local_address: bearer.local().ip(),
             local_port: bearer.local().port(),
             remote: spec.remote,
+            latched: bearer.latched.as_deref().copied(),
             payload_type: spec.payload_type.get(),
             ptime_ms: spec.packet_octets.map(|octets| octets / 8).or(request.ptime_ms),
             fmtp: request.fmtp.as_deref().map(str::to_owned),

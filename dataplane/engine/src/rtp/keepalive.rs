@@ -1,10 +1,10 @@
-//! Finds the way to a peer that is behind a NAT or has not been named, and holds it open.
+//! Holds the way to a peer open.
 
-use nbgw_wire::rtp::{KEEPALIVE, Packet};
+use nbgw_wire::rtp::KEEPALIVE;
 use nbgw_wire::speech::FrameType;
 
 use super::Bearer;
-use crate::base::{Content, DropReason, Frame, Outbound, Peer, SourceId};
+use crate::base::{Content, DropReason, Frame, Outbound, SourceId};
 use crate::context::Context;
 use crate::payload::Payload;
 use crate::up::Framing;
@@ -49,15 +49,5 @@ impl Bearer {
         let sent = self.convert(frame, cx);
         self.sender.source = SourceId::NONE;
         sent
-    }
-
-    /// Takes the sender of `octets` for the peer, if the bearer may and they are RTP.
-    #[cold]
-    pub(crate) fn learn_peer(&mut self, octets: &[u8], from: Peer) -> bool {
-        let may = self.parts.as_ref().is_some_and(|parts| parts.spec.learns_remote);
-        if may && Packet::parse(octets).is_some() {
-            self.peer = from;
-        }
-        self.peer.is_known()
     }
 }
