@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use crate::survival::{overload, restart, soak};
+use crate::survival::{overload, restart, signalling, soak};
 use crate::{compare, engine, load, subject};
 
 /// The arguments of `nbgw bench`.
@@ -29,6 +29,8 @@ enum Command {
     Overload(overload::Options),
     /// Set calls up and end them for a long time, and look for growth and leaks.
     Soak(soak::Options),
+    /// Measure how long scrapes, reloads and wildcards hold signalling up.
+    Signalling(signalling::Options),
     #[command(hide = true)]
     Echo(subject::EchoArgs),
 }
@@ -45,6 +47,7 @@ pub fn run(args: Args) -> Result<()> {
         Some(Command::Restart(options)) => restart::run(&options)?,
         Some(Command::Overload(options)) => overload::run(&options)?,
         Some(Command::Soak(options)) => soak::run(&options)?,
+        Some(Command::Signalling(options)) => signalling::run(&options)?,
         Some(Command::Echo(args)) => subject::run_echo(&args)?,
     }
     Ok(())

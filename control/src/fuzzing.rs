@@ -58,6 +58,9 @@ pub fn mgcp(config: &Config, mut gateway: Gateway<Offline>, datagrams: &[&[u8]])
     let (agent, mut replies) = (([127, 0, 0, 2], 2727).into(), Vec::new());
     for datagram in datagrams {
         server.handle_datagram(&mut gateway, agent, datagram, |reply| replies.push(reply));
+        while server.is_busy() {
+            replies.extend(server.resume(&mut gateway).map(|(_, reply)| reply));
+        }
         gateway.run_until(gateway.elapsed() + Duration::from_millis(1));
     }
     replies

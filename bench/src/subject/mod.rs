@@ -6,7 +6,7 @@ mod nbgw;
 mod nbgw_mgcp;
 mod osmo_mgw;
 mod pipeline;
-mod process;
+pub(crate) mod process;
 mod rtpengine;
 mod sdp;
 

@@ -18,7 +18,7 @@ use crate::host::{self, Cores};
 pub(super) const CONFIGURATION: &str = "/dev/stdin";
 const START_PATIENCE: Duration = Duration::from_secs(30);
 
-pub(super) struct Process {
+pub(crate) struct Process {
     name: &'static str,
     child: Child,
     output: File,
@@ -26,7 +26,7 @@ pub(super) struct Process {
 
 impl Process {
     /// Must be called from a thread that outlives the process, which ends when that thread does.
-    pub(super) fn spawn(
+    pub(crate) fn spawn(
         name: &'static str,
         command: &mut Command,
         configuration: &str,
@@ -43,7 +43,7 @@ impl Process {
     }
 
     /// Tries `ready` on the output so far until it gives something.
-    pub(super) fn wait_for<T>(&mut self, mut ready: impl FnMut(&str) -> Option<T>) -> Result<T> {
+    pub(crate) fn wait_for<T>(&mut self, mut ready: impl FnMut(&str) -> Option<T>) -> Result<T> {
         let deadline = Instant::now() + START_PATIENCE;
         loop {
             if let Some(found) = ready(&self.output()) {
@@ -65,8 +65,12 @@ impl Process {
 
     pub(super) fn cpu_seconds(&mut self) -> Result<f64> {
         self.check()?;
-        let clock = nix::time::clock_getcpuclockid(Pid::from_raw(self.child.id() as i32))?;
+        let clock = nix::time::clock_getcpuclockid(self.id())?;
         Ok(Duration::from(clock.now()?).as_secs_f64())
+    }
+
+    pub(crate) fn id(&self) -> Pid {
+        Pid::from_raw(self.child.id() as i32)
     }
 
     pub(super) fn kill(&mut self) {

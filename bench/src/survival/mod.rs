@@ -2,6 +2,7 @@
 
 pub(crate) mod overload;
 pub(crate) mod restart;
+pub(crate) mod signalling;
 pub(crate) mod soak;
 
 use std::time::Duration;

@@ -3,6 +3,7 @@
 //! MGCP and H.248 share `controllers` and `replies`: neither authenticates, and both repeat their
 //! requests.
 
+mod budget;
 mod controllers;
 mod counts;
 pub mod h248;

@@ -1,8 +1,8 @@
 //! Recent replies, so that a repeated request is answered again but carried out once
 //! (RFC 3435 3.5.1, RFC 3525 D.1.1).
 
-use std::collections::{HashMap, VecDeque};
-use std::hash::{BuildHasher, Hash, RandomState};
+use std::collections::{BTreeMap, VecDeque};
+use std::hash::{BuildHasher, RandomState};
 
 use nbgw_engine::Nanos;
 
@@ -13,9 +13,14 @@ const LIFETIME: Nanos = Nanos::from_millis(30_000);
 const MAX_REPLIES: usize = 65_536;
 const MAX_OCTETS: usize = 16 << 20;
 
+/// So many that have expired are dropped at a time, as after a lull all of them have.
+const DROPPED_AT_ONCE: usize = 64;
+
 /// `P` tells apart the peers, each of which numbers its own transactions.
 pub(crate) struct ReplyCache<P> {
-    entries: HashMap<(P, u32), Entry>,
+    entries: BTreeMap<(P, u32), Entry>,
+    /// For a peer, the last serial of the replies that it is not to get again.
+    forgotten: BTreeMap<P, u64>,
     /// Oldest first. An item whose entry was replaced or forgotten stays until its turn.
     ages: VecDeque<((P, u32), u64)>,
     serial: u64,
@@ -30,10 +35,10 @@ struct Entry {
     reply: Box<[u8]>,
 }
 
-impl<P: Copy + Eq + Hash> ReplyCache<P> {
+impl<P: Copy + Ord> ReplyCache<P> {
     pub(crate) fn new() -> Self {
-        let (entries, ages, hasher) = Default::default();
-        Self { entries, ages, serial: 0, octets: 0, hasher }
+        let (entries, forgotten, ages, hasher) = Default::default();
+        Self { entries, forgotten, ages, serial: 0, octets: 0, hasher }
     }
 
     /// The reply already given to this request. The same id on other text is a new request: a
@@ -47,7 +52,8 @@ impl<P: Copy + Eq + Hash> ReplyCache<P> {
     ) -> Option<&[u8]> {
         let entry = self.entries.get(&(peer, transaction))?;
         let same = now < entry.expires && entry.request_digest == self.hasher.hash_one(request);
-        same.then_some(&entry.reply)
+        let is_forgotten = self.forgotten.get(&peer).is_some_and(|last| entry.serial <= *last);
+        (same && !is_forgotten).then_some(&entry.reply)
     }
 
     pub(crate) fn insert(
@@ -74,26 +80,37 @@ impl<P: Copy + Eq + Hash> ReplyCache<P> {
     }
 
     pub(crate) fn forget(&mut self, peer: P) {
-        for (_, entry) in self.entries.extract_if(|(owner, _), _| *owner == peer) {
-            self.octets -= entry.reply.len();
+        if self.has_any_for(peer) {
+            self.forgotten.insert(peer, self.serial);
         }
     }
 
+    fn has_any_for(&self, peer: P) -> bool {
+        self.entries.range((peer, 0)..=(peer, u32::MAX)).next().is_some()
+    }
+
     fn trim(&mut self, now: Nanos) {
-        while let Some(&(key, serial)) = self.ages.front() {
-            if let Some(entry) = self.entries.get(&key).filter(|entry| entry.serial == serial) {
-                let full = self.ages.len() > MAX_REPLIES || self.octets > MAX_OCTETS;
-                if now < entry.expires && !full {
-                    return;
-                }
+        for dropped in 0.. {
+            let Some(&(key, serial)) = self.ages.front() else { return };
+            let entry = self.entries.get(&key).filter(|entry| entry.serial == serial);
+            let is_full = self.ages.len() > MAX_REPLIES || self.octets > MAX_OCTETS;
+            let is_stale = entry.is_none_or(|entry| now >= entry.expires);
+            if !(is_full || is_stale && dropped < DROPPED_AT_ONCE) {
+                return;
+            }
+            if entry.is_some() {
                 self.remove(key);
             }
             self.ages.pop_front();
         }
     }
 
-    fn remove(&mut self, key: (P, u32)) {
-        self.octets -= self.entries.remove(&key).map_or(0, |entry| entry.reply.len());
+    fn remove(&mut self, key @ (peer, _): (P, u32)) {
+        let Some(entry) = self.entries.remove(&key) else { return };
+        self.octets -= entry.reply.len();
+        if self.forgotten.contains_key(&peer) && !self.has_any_for(peer) {
+            self.forgotten.remove(&peer);
+        }
     }
 }
 

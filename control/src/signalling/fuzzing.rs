@@ -21,6 +21,9 @@ pub fn h248(config: &Config, mut gateway: Gateway<Offline>, messages: &[&[u8]]) 
     for message in messages {
         let _ = tpkt::take(&mut message.to_vec());
         front.handle_message(&mut gateway, from, message);
+        while front.is_busy() {
+            front.resume(&mut gateway);
+        }
         gateway.run_until(gateway.elapsed() + Duration::from_millis(1));
         while let Some(transmit) = front.poll_transmit(&gateway) {
             let ours = transmit.message;

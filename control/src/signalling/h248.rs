@@ -2,7 +2,7 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nbgw_signalling::h248::{FrontEnd, Peer, Settings, Transmit, Transport, tpkt};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -12,6 +12,7 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use crate::live::Shared;
+use crate::turns::SLICE;
 use crate::{Error, ErrorKind, Result};
 
 /// A further connection displaces the oldest, which may be what a dead controller left.
@@ -83,8 +84,18 @@ impl Server {
         let mut front = shared.with(|gateway| FrontEnd::new(settings, gateway, fastrand::u64(..)));
         front.counts = shared.signalling().h248.clone();
         let mut buffer = vec![0; 1 << 16];
+        let mut last_pause = Instant::now();
         loop {
             self.flush(&shared, &mut front, &mut connections).await;
+            if last_pause.elapsed() >= SLICE {
+                tokio::task::yield_now().await;
+                last_pause = Instant::now();
+            }
+            // Further messages wait in their sockets until every transaction has had a first turn.
+            if front.is_behind() {
+                shared.with(|gateway| front.resume(gateway));
+                continue;
+            }
             let wait = front.poll_deadline().map_or(u64::MAX, |due| (due - nbgw_io::now()).0);
             let input = tokio::select! {
                 Ok((length, address)) = self.udp.recv_from(&mut buffer) => {
@@ -97,6 +108,10 @@ impl Server {
                     continue;
                 }
                 () = sleep(Duration::from_nanos(wait)) => continue,
+                () = async {}, if front.is_busy() => {
+                    shared.with(|gateway| front.resume(gateway));
+                    continue;
+                }
             };
             match input {
                 Input::Message(from, message) => {

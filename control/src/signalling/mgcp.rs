@@ -2,13 +2,14 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nbgw_signalling::mgcp::{MAX_DATAGRAM_OCTETS, Server, Settings};
 use nix::sys::socket::{setsockopt, sockopt};
 use tokio::net::UdpSocket;
 
 use crate::live::Shared;
+use crate::turns::SLICE;
 use crate::{Error, ErrorKind, Result};
 
 /// Datagrams served for one waking of the workers, before other front ends get their turn.
@@ -49,6 +50,7 @@ impl Listener {
         let mut outbox: Vec<(SocketAddr, Vec<u8>)> = Vec::new();
         loop {
             match server.poll_deadline() {
+                _ if server.is_busy() => {}
                 Some(due) => {
                     let wait = Duration::from_nanos((due - nbgw_io::now()).0);
                     tokio::time::timeout(wait, socket.readable()).await.unwrap_or(Ok(()))?;
@@ -57,7 +59,9 @@ impl Listener {
                 None => socket.readable().await?,
             }
             shared.with(|gateway| {
-                for _ in 0..BATCH {
+                outbox.extend(server.resume(gateway));
+                let start = Instant::now();
+                for _ in (0..BATCH).take_while(|_| start.elapsed() < SLICE) {
                     let Ok((length, from)) = socket.try_recv_from(&mut buffer) else { break };
                     let send = |reply| outbox.push((from, reply));
                     server.handle_datagram(gateway, from, &buffer[..length], send);

@@ -101,3 +101,11 @@ fn a_client_that_never_reads_holds_nobody_up() {
     assert_eq!(gateway.get("/v1/status")["calls"], 1);
     assert!(gateway.terminate().success());
 }
+
+#[test]
+fn the_bench_of_signalling_runs_every_request() {
+    let arguments = ["bench", "signalling", "--loopback", "--calls", "150", "--json"];
+    let rows: Vec<Value> = serde_json::from_str(&Site::new().nbgw(&arguments).unwrap()).unwrap();
+    assert_eq!(rows.len(), 10);
+    assert!(rows.iter().all(|row| row["longest_cpu_us"].as_f64() > Some(0.0)), "{rows:?}");
+}

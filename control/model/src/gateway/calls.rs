@@ -39,6 +39,15 @@ impl<B: Backend> Gateway<B> {
         names.map(|(_, id)| (*id, &*self.calls[id]))
     }
 
+    pub fn last_call_id(&self) -> CallId {
+        self.last_call_id
+    }
+
+    /// Whether a call was made since [`Self::last_call_id`] was `then`. Ids wrap round.
+    pub fn is_newer(&self, id: CallId, then: CallId) -> bool {
+        (1..=self.last_call_id.0.wrapping_sub(then.0)).contains(&id.0.wrapping_sub(then.0))
+    }
+
     pub fn call_count(&self) -> usize {
         self.calls.len()
     }

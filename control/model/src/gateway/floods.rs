@@ -13,6 +13,9 @@ const CALLS_PER_STEP: usize = 1024;
 const STEP_INTERVAL: Nanos = Nanos::from_millis(100);
 const ROUND_INTERVAL: Nanos = Nanos::from_millis(500);
 
+/// How long a step waits for the thread to wake for something else, as each waking delays media.
+const LEEWAY: Nanos = Nanos::from_millis(150);
+
 /// Each source may fill this many times real time, as with telephone events beside its speech.
 const TOLERATED_SPEED: u64 = 3;
 
@@ -72,11 +75,11 @@ impl<B: Backend> Gateway<B> {
     }
 
     pub(super) fn patrol_deadline(&self) -> Option<Nanos> {
-        (self.bearers.total > 0).then_some(self.patrol.due)
+        (self.bearers.total > 0).then_some(self.patrol.due + LEEWAY)
     }
 
     pub(super) fn patrol_for_floods(&mut self, now: Nanos) {
-        if self.patrol_deadline().is_none_or(|due| due > now) {
+        if self.patrol.due > now {
             return;
         }
         // The calls are lent out beside the rest of the gateway.

@@ -3,6 +3,7 @@
 
 use nbgw_engine::TerminationId;
 
+use super::draft::Draft;
 use super::{Backend, CallId, CallRequest, Gateway, Termination, TerminationRequest};
 use crate::{Error, ErrorKind, Protocol, Result};
 
@@ -60,6 +61,18 @@ impl<B: Backend> Gateway<B> {
             self.note_call(call);
         }
     }
+}
+
+/// Whether one of the two is a guest that `change` leaves alone. A guest must not be why a
+/// controller's command is refused, so it is cut off if it no longer fits.
+pub(super) fn gives_way(a: &Draft, b: &Draft, change: &CallRequest) -> bool {
+    let guest = match (&a.request.owner, &b.request.owner) {
+        (Some(_), None) => b.entry,
+        (None, Some(_)) => a.entry,
+        _ => return false,
+    };
+    change.terminations.get(guest).is_none_or(|entry| *entry == TerminationRequest::default())
+        && !change.topology.iter().any(|link| link.from == guest || link.to == guest)
 }
 
 fn is_harmless(entry: &TerminationRequest, owner: Protocol) -> bool {

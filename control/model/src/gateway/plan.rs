@@ -6,6 +6,7 @@ use super::draft::Draft;
 use super::join::{Join, join};
 use super::kinds::DraftTransport;
 use super::kinds::rtp::OCTETS_PER_MS;
+use super::ownership::gives_way;
 use super::processors::Planned;
 use super::topology::{MAX_POSITIONS, Topology};
 use super::{
@@ -58,9 +59,7 @@ impl<B: Backend> Gateway<B> {
             Plan { drafts, processors: Vec::new(), topology, data: CallData::after(data, change)? };
         plan.carry_data()?;
         plan.choose_passthrough();
-        if change.isolate_incompatible {
-            plan.isolate_incompatible();
-        }
+        plan.isolate_incompatible(|a, b| change.isolate_incompatible || gives_way(a, b, change));
         plan.check_joins()?;
         plan.processors = self.admit_transcoders(old, &plan)?;
         plan.choose_tables();
@@ -116,10 +115,10 @@ impl Plan {
         })
     }
 
-    fn isolate_incompatible(&mut self) {
+    fn isolate_incompatible(&mut self, may: impl Fn(&Draft, &Draft) -> bool) {
         for (from, a) in self.drafts.iter().enumerate() {
             for (to, b) in self.drafts[..from].iter().enumerate() {
-                if check_join(a, b).and(check_join(b, a)).is_err() {
+                if may(a, b) && check_join(a, b).and(check_join(b, a)).is_err() {
                     self.topology.set(Link { from, to, flow: Flow::Isolate });
                 }
             }

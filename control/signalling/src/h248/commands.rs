@@ -3,8 +3,8 @@
 
 use nbgw_engine::TerminationId;
 use nbgw_model::{
-    Backend, CallId, CallRequest, DataRequest, Owner, Protocol, Termination, TerminationRequest,
-    change_at,
+    Backend, CallId, CallRequest, Circuit, DataRequest, Owner, Protocol, Termination,
+    TerminationRequest, change_at,
 };
 
 use super::audit::{self, Subject};
@@ -98,11 +98,16 @@ impl<B: Backend> Transaction<'_, B> {
         descriptors: &[Item],
     ) -> Outcome<(Name, Change, TerminationRequest)> {
         let gateway = &*self.gateway;
-        let usable = |circuit| !pattern.is_choice() || events::alarm(gateway, circuit).is_none();
-        let mut all = pattern.timeslots(gateway).peekable();
-        let exists = all.peek().is_some() || self.contexts.member(pattern).is_some();
-        let free = all.find(|slot| gateway.call_of(slot.id()).is_none() && usable(slot.circuit));
+        let usable = |circuit: &&Circuit| {
+            !pattern.is_choice()
+                || !gateway.is_full(circuit) && events::alarm(gateway, circuit).is_none()
+        };
+        let mut all =
+            pattern.circuits(gateway, None).filter(usable).flat_map(pattern.timeslots_of());
+        let free = all.find(|slot| gateway.call_of(slot.id()).is_none());
         let slot = free.ok_or_else(|| {
+            let exists = pattern.timeslots(gateway).next().is_some()
+                || self.contexts.member(pattern).is_some();
             let (code, text) = match (exists, pattern.is_choice()) {
                 (false, _) => (Code::UnknownTermination, "there is no such termination"),
                 (true, true) => (Code::NoTerminationFree, "none is free and in service"),

@@ -1,7 +1,7 @@
 //! The calls that H.248 has made, and the names of their terminations. Calls made in any other way
 //! are not contexts, so no wildcard reaches them.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::ops::Bound;
 
 use nbgw_engine::{Nanos, TerminationId};
@@ -22,7 +22,7 @@ pub(super) struct Contexts {
     contexts: BTreeMap<CallId, Context>,
     members: BTreeMap<Name, Member>,
     /// What was set on timeslots in the null context.
-    pub idle: HashMap<TerminationId, Setup>,
+    pub idle: BTreeMap<TerminationId, Setup>,
     pub last_ephemeral: u64,
     /// The contexts that the journal has yet to hear of.
     pub touched: Vec<CallId>,
@@ -68,8 +68,10 @@ impl Contexts {
         self.contexts.get_mut(&id)
     }
 
-    pub(super) fn ids(&self) -> Vec<CallId> {
-        self.contexts.keys().copied().collect()
+    /// The first context whose id is above `after`.
+    pub(super) fn next(&self, after: Option<CallId>) -> Option<CallId> {
+        let start = after.map_or(Bound::Unbounded, Bound::Excluded);
+        self.contexts.range((start, Bound::Unbounded)).next().map(|(id, _)| *id)
     }
 
     pub(super) fn names(&self, id: CallId) -> &[Name] {

@@ -1,7 +1,8 @@
 //! The H.248 front end (RFC 3525, version 1, text encoding): a context is a call.
 //!
 //! [`FrontEnd`] has no sockets and no clock. Messages go in by `handle_message`; after that, and
-//! when `poll_deadline` has come, `poll_transmit` gives what is to be sent.
+//! when `poll_deadline` has come, `poll_transmit` gives what is to be sent. While it
+//! `is_busy`, `resume` goes on with long transactions.
 
 mod association;
 mod audit;
@@ -12,6 +13,7 @@ mod data;
 mod descriptors;
 mod events;
 mod fault;
+mod jobs;
 mod media;
 mod names;
 mod packages;
@@ -33,13 +35,14 @@ use std::net::{IpAddr, SocketAddr};
 use association::{Association, Clock};
 use contexts::Contexts;
 use fault::{Code, Fault};
+use jobs::{Asker, Job};
 use nbgw_engine::Nanos;
 use nbgw_model::{Backend, Gateway};
 use serde::Deserialize;
 pub use settings::{Settings, Table};
 use text::{Item, Message, Style, Token};
-use transaction::Transaction;
 
+use crate::budget::MAX_JOBS;
 use crate::{Admission, Counts, ReplyCache, text_datagram};
 
 /// Requests in one message.
@@ -64,7 +67,7 @@ pub struct Peer {
 
 /// RFC 3525 D.1.1: a transaction is its MId's. It may be repeated from another port, as over a new
 /// TCP connection. The address keeps apart controllers that were given one name.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Sender {
     address: IpAddr,
     mid_digest: u64,
@@ -90,6 +93,9 @@ pub struct FrontEnd {
     association: Association,
     contexts: Contexts,
     replies: ReplyCache<Sender>,
+    jobs: VecDeque<Job>,
+    /// The work done in the present slice.
+    spent: usize,
     transmits: VecDeque<Transmit>,
 }
 
@@ -107,7 +113,7 @@ impl FrontEnd {
     pub fn new(settings: Settings, gateway: &Gateway<impl Backend>, seed: u64) -> Self {
         let contexts = Contexts::restore(gateway);
         // With contexts, the gateway has only been out of touch. Restart would have them cleared.
-        let former = persistence::association(gateway).filter(|_| !contexts.ids().is_empty());
+        let former = persistence::association(gateway).filter(|_| contexts.next(None).is_some());
         let former = former.map(|association| association.controller);
         Self {
             association: Association::new(&settings, clock(gateway), seed, former),
@@ -115,6 +121,8 @@ impl FrontEnd {
             contexts,
             counts: Counts::default(),
             replies: ReplyCache::new(),
+            jobs: VecDeque::new(),
+            spent: 0,
             transmits: VecDeque::new(),
         }
     }
@@ -151,6 +159,7 @@ impl FrontEnd {
             self.counts.count_refusal(&fault.item());
             return self.refuse(now, from, message.style, &requests, &fault);
         }
+        self.spent = 0;
         for item in &message.items {
             match (item.token(), item.number()) {
                 (Some(Token::Transaction), Some(id)) => {
@@ -224,8 +233,16 @@ impl FrontEnd {
             self.counts.figures().repeats += 1;
             return self.transmits.push_back(Transmit { to: from, message: reply.into() });
         }
+        let is_this = |job: &&mut Job| job.asker.sender == sender && job.asker.text == text;
+        if let Some(job) = self.jobs.iter_mut().find(is_this) {
+            // RFC 3525 D.1.4. It may have come over a new connection.
+            (job.asker.peer, job.asker.has_waited) = (from, true);
+            self.counts.figures().repeats += 1;
+            let body = text::Body::Items(Vec::new());
+            return self.send(from, style, &Item { body, ..Item::pair(Token::Pending, id) });
+        }
         // Neither refusal is cached: the same request may succeed when it is repeated.
-        if !admitted {
+        if !admitted || self.jobs.len() >= MAX_JOBS {
             let fault = Code::Congestion.because("requests come too fast");
             self.counts.count_refusal(&fault.item());
             return self.send(from, style, &refusal(id, &fault));
@@ -235,20 +252,11 @@ impl FrontEnd {
             self.counts.count_refusal(&fault.item());
             return self.send(from, style, &refusal(id, &fault));
         }
-        let Self { settings, association, contexts, .. } = self;
-        let (actions, reports) =
-            Transaction::new(gateway, settings, association, contexts, style).run(request);
-        let reply = Item::pair(Token::Reply, id).with(actions);
-        self.counts.count_reply(&reply);
-        let mut message = self.message(style, &reply);
-        self.replies.insert(now, sender, id, text.as_bytes(), &message);
-        for report in reports {
-            let id = self.association.request(now, report.action);
-            let rides = report.with_reply && message.len() + 2000 < MAX_SENT_OCTETS;
-            let request = id.filter(|_| rides).and_then(|id| self.association.send_now(now, id));
-            message.extend(request.iter().flat_map(|request| request.write(style).into_bytes()));
-        }
-        self.transmits.push_back(Transmit { to: from, message });
+        self.start(
+            gateway,
+            Asker { peer: from, sender, id, style, text, has_waited: false },
+            request,
+        );
     }
 
     /// Answers each of `requests` with `fault`, or if none is known, the message as a whole.

@@ -4,7 +4,7 @@ use std::fmt;
 
 use nbgw_engine::TerminationId;
 use nbgw_model::{Backend, Circuit, Gateway};
-use nbgw_wire::ids::Timeslot;
+use nbgw_wire::ids::{Timeslot, Timeslots};
 
 use super::text::Word;
 
@@ -76,28 +76,53 @@ impl Name {
         &'a self,
         gateway: &'a Gateway<impl Backend>,
     ) -> impl Iterator<Item = Physical<'a>> {
-        let literal = |index| self.0.split('/').nth(index).filter(|it| !it.ends_with(['*', '$']));
-        let (level, number) = (literal(1), literal(2).map(str::parse::<u8>));
+        self.circuits(gateway, None).flat_map(self.timeslots_of())
+    }
+
+    /// The circuits after the one named `after` that may have such timeslots.
+    pub(super) fn circuits<'a>(
+        &'a self,
+        gateway: &'a Gateway<impl Backend>,
+        after: Option<&'a str>,
+    ) -> impl Iterator<Item = &'a Circuit> {
+        let (start, is_whole) = self.circuit_level();
         // The usual spellings are looked up, which saves a walk through thousands of circuits.
-        let usual = level.and_then(|level| {
-            gateway.circuit(&level.replace('_', "-")).or_else(|_| gateway.circuit(level)).ok()
+        let usual = is_whole.then(|| {
+            gateway.circuit(&start.replace('_', "-")).or_else(|_| gateway.circuit(start)).ok()
         });
-        let others = usual.is_none().then(|| gateway.circuits(None)).into_iter().flatten();
-        let circuits = usual.into_iter().chain(others).filter(move |circuit| {
-            level.is_none_or(|level| level.chars().eq(spell(circuit.name())))
-        });
-        let number = number.and_then(Result::ok);
-        let all = circuits.flat_map(move |circuit| {
+        let usual = usual.flatten();
+        let walks = usual.is_none() && self.numbers().next().is_some();
+        let others = walks.then(|| gateway.circuits(after)).into_iter().flatten();
+        let usual = usual.filter(|circuit| Some(circuit.name()) > after);
+        usual.into_iter().chain(others).filter(move |circuit| {
+            let compared = if is_whole { usize::MAX } else { start.len() };
+            start.chars().eq(spell(circuit.name()).take(compared))
+        })
+    }
+
+    /// Gives those of a circuit's timeslots that have this name, for one of [`Self::circuits`].
+    pub(super) fn timeslots_of<'a>(&self) -> impl Fn(&'a Circuit) -> Vec<Physical<'a>> + use<'a> {
+        let numbers: Timeslots = self.numbers().collect();
+        move |circuit| {
             let level: String = spell(circuit.name()).collect();
-            let timeslots = circuit.spec().timeslots.iter();
-            let wanted = timeslots.filter(move |slot| number.is_none_or(|it| it == slot.get()));
-            wanted.map(move |timeslot| Physical {
-                name: Self::timeslot(&level, timeslot),
-                circuit,
-                timeslot,
-            })
-        });
-        all.filter(|physical| self.matches(&physical.name))
+            let wanted = circuit.spec().timeslots.iter().filter(|slot| numbers.contains(*slot));
+            let physical =
+                |timeslot| Physical { name: Self::timeslot(&level, timeslot), circuit, timeslot };
+            wanted.map(physical).collect()
+        }
+    }
+
+    /// How a circuit's name must start, and whether that is all of it.
+    fn circuit_level(&self) -> (&str, bool) {
+        let level = self.0.split('/').nth(1).unwrap_or("*");
+        level.strip_suffix(['*', '$']).map_or((level, true), |start| (start, false))
+    }
+
+    /// The timeslots that match, on any circuit that does.
+    fn numbers(&self) -> impl Iterator<Item = Timeslot> {
+        let given = self.0.split('/').nth(2).and_then(|level| level.parse::<u8>().ok());
+        let all = given.map_or(1..=31, |number| number..=number).filter_map(Timeslot::new);
+        all.filter(|slot| self.matches(&Self::timeslot(self.circuit_level().0, *slot)))
     }
 }
 

@@ -1,5 +1,7 @@
 //! Carries out a transaction: its actions and their commands, in order, until one fails
-//! (RFC 3525 8).
+//! (RFC 3525 8). One with a wildcard that matches many is suspended between slices of its work.
+
+use std::task::{Poll, ready};
 
 use nbgw_model::{Backend, CallId, CallRequest, Gateway};
 
@@ -9,12 +11,16 @@ use super::events::Report;
 use super::fault::{Code, Fault, Outcome};
 use super::names::Name;
 use super::request::{self, Action, Command, ContextId, Triple};
+use super::targets::{Search, Targets};
 use super::text::{Item, Style, Token};
 use super::topology::{self, Seats};
 use super::{MAX_SENT_OCTETS, Settings};
+use crate::budget::{CHANGE, SLICE};
 
 /// Set aside for the header and for the error that ends a transaction.
 const RESERVE_OCTETS: usize = 3000;
+
+const ROOM_OCTETS: usize = MAX_SENT_OCTETS - RESERVE_OCTETS;
 
 /// The most that the reply to one change takes, with every audit item.
 const CHANGE_REPLY_OCTETS: usize = 2500;
@@ -34,12 +40,46 @@ pub(super) struct Transaction<'a, B> {
     pub waiting: Vec<Triple>,
     /// The first termination that the gateway chose in this action.
     pub chosen: Option<Name>,
+    /// The work done in this slice.
+    pub spent: usize,
     style: Style,
+    progress: Progress,
+}
+
+/// All that a transaction keeps from one slice to the next.
+#[derive(Default)]
+pub(super) struct Suspended {
+    reports: Vec<Report>,
+    context: Option<ContextId>,
+    waiting: Vec<Triple>,
+    chosen: Option<Name>,
+    progress: Progress,
+}
+
+#[derive(Default)]
+struct Progress {
+    action: usize,
+    /// `None` until the action has begun.
+    command: Option<usize>,
+    search: Search,
+    /// Present once the command's targets are found.
+    run: Option<Run>,
     /// The action replies. Those from `first_reply` on are of the present action.
     replies: Vec<(ContextId, Vec<Item>)>,
     first_reply: usize,
-    /// Octets left for the reply.
-    room: usize,
+    /// Octets of the reply so far.
+    used: usize,
+}
+
+/// A command on its way through its targets.
+struct Run {
+    left: Targets,
+    first_fault: Option<Fault>,
+    /// For `W-`: the union of the packages that were audited.
+    packages: Vec<Item>,
+    /// The reply as it was before.
+    mark: (usize, usize),
+    used: usize,
 }
 
 /// A failure is in the reply, and the transaction ends.
@@ -52,46 +92,61 @@ impl<'a, B: Backend> Transaction<'a, B> {
         association: &'a mut Association,
         contexts: &'a mut Contexts,
         style: Style,
+        Suspended { reports, context, waiting, chosen, progress }: Suspended,
     ) -> Self {
+        let context = context.unwrap_or(ContextId::Null);
         Self {
             gateway,
             settings,
             association,
             contexts,
-            reports: Vec::new(),
-            context: ContextId::Null,
-            waiting: Vec::new(),
-            chosen: None,
+            reports,
+            context,
+            waiting,
+            chosen,
+            spent: 0,
             style,
-            replies: Vec::new(),
-            first_reply: 0,
-            room: MAX_SENT_OCTETS - RESERVE_OCTETS,
+            progress,
         }
     }
 
-    /// Gives the contents of the reply, and the events to report.
-    pub(super) fn run(mut self, transaction: &Item) -> (Vec<Item>, Vec<Report>) {
+    /// Gives the contents of the reply once it has them. The events to report are in `reports`.
+    pub(super) fn run(&mut self, transaction: &Item) -> Poll<Vec<Item>> {
         let actions = match request::read(transaction) {
             Ok(actions) => actions,
-            Err(fault) => return (vec![fault.item()], Vec::new()),
+            Err(fault) => return Poll::Ready(vec![fault.item()]),
         };
-        let _ = actions.iter().try_for_each(|action| self.run_action(action));
+        while let Some(action) = actions.get(self.progress.action) {
+            if ready!(self.run_action(action)).is_err() {
+                break;
+            }
+            (self.progress.action, self.progress.command) = (self.progress.action + 1, None);
+        }
         let reply =
             |(id, items): (ContextId, _)| Item::pair(Token::Context, id.to_string()).with(items);
-        (self.replies.into_iter().map(reply).collect(), self.reports)
+        Poll::Ready(self.progress.replies.drain(..).map(reply).collect())
     }
 
-    fn run_action(&mut self, action: &Action<'_>) -> Result<(), Stop> {
-        (self.context, self.chosen, self.first_reply) = (action.context, None, self.replies.len());
-        self.begin(action).map_err(|fault| self.fail(&fault))?;
-        for command in &action.commands {
-            match self.run_command(command) {
-                Err(Stop) if command.optional && self.room > 0 => {}
+    pub(super) fn suspend(self) -> Suspended {
+        let Self { reports, context, waiting, chosen, progress, .. } = self;
+        Suspended { reports, context: Some(context), waiting, chosen, progress }
+    }
+
+    fn run_action(&mut self, action: &Action<'_>) -> Poll<Result<(), Stop>> {
+        if self.progress.command.is_none() {
+            (self.context, self.chosen) = (action.context, None);
+            self.progress.first_reply = self.progress.replies.len();
+            self.begin(action).map_err(|fault| self.fail(&fault))?;
+        }
+        while let Some(command) = action.commands.get(*self.progress.command.get_or_insert(0)) {
+            match ready!(self.run_command(command)) {
+                Err(Stop) if command.optional && self.room() > 0 => {}
                 outcome => outcome?,
             }
+            self.progress.command = self.progress.command.map(|index| index + 1);
         }
         self.finish(action);
-        Ok(())
+        Poll::Ready(Ok(()))
     }
 
     fn begin(&mut self, action: &Action<'_>) -> Outcome<()> {
@@ -149,56 +204,66 @@ impl<'a, B: Backend> Transaction<'a, B> {
         }
     }
 
-    fn run_command(&mut self, command: &Command<'_>) -> Result<(), Stop> {
-        let targets = self
-            .targets(command)
-            .and_then(|targets| self.need(reply_octets(command, targets.len())).map(|()| targets));
-        let targets = targets.map_err(|fault| self.refuse(self.context, command, &fault))?;
-        if command.one_reply && command.name.is_wildcard() {
-            return self.run_with_one_reply(command, &targets);
-        }
+    fn run_command(&mut self, command: &Command<'_>) -> Poll<Result<(), Stop>> {
+        let mut run = match self.progress.run.take() {
+            Some(run) => run,
+            None => ready!(self.start_command(command))
+                .map_err(|fault| self.refuse(self.context, command, &fault))?,
+        };
+        let has_many =
+            command.name.is_wildcard() || command.name.is_root() && self.context == ContextId::All;
+        let has_one_reply = command.one_reply && command.name.is_wildcard();
         // RFC 3525 8: every match is tried, even after one has failed.
-        let (mut outcome, replies, room) = (Ok(()), self.mark(), self.room);
-        for (context, name) in &targets {
-            let (name, items) = self.execute(command, *context, name).unwrap_or_else(|fault| {
-                outcome = Err(Stop);
-                (name.clone(), vec![fault.item()])
+        while !run.left.is_empty() {
+            if has_many && self.spent >= SLICE {
+                self.progress.run = Some(run);
+                return Poll::Pending;
+            }
+            self.spent += CHANGE;
+            let Some((context, name)) = run.left.pop_front() else { break };
+            if has_many && self.has_left(context, &name) {
+                continue;
+            }
+            let (name, items) = self.execute(command, context, &name).unwrap_or_else(|fault| {
+                let items = vec![fault.item()];
+                run.first_fault.get_or_insert(fault);
+                (name, items)
             });
-            let context = if self.context == ContextId::All { *context } else { self.context };
+            if has_one_reply {
+                run.gather_packages(&items);
+                continue;
+            }
+            let context = if self.context == ContextId::All { context } else { self.context };
             self.reply(context, Item::pair(command.verb, &name).with(items));
-            if self.room == 0 && is_audit(command) {
-                self.roll_back(replies, room);
-                return Err(self.refuse(self.context, command, &too_large()));
+            if self.room() == 0 && is_audit(command) {
+                self.roll_back(run.mark, run.used);
+                return Poll::Ready(Err(self.refuse(self.context, command, &too_large())));
             }
         }
-        outcome
+        Poll::Ready(match run.first_fault {
+            Some(fault) if has_one_reply => Err(self.refuse(self.context, command, &fault)),
+            Some(_) => Err(Stop),
+            // Every match may have left meanwhile, and an action's reply cannot be empty.
+            None if has_one_reply || self.mark() == run.mark => {
+                let packages = Some(run.packages).filter(|packages| !packages.is_empty());
+                let union = packages.map(|packages| Item::new(Token::Packages).with(packages));
+                self.reply(self.context, Item::pair(command.verb, &command.name).with(union));
+                Ok(())
+            }
+            None => Ok(()),
+        })
     }
 
-    fn run_with_one_reply(
-        &mut self,
-        command: &Command<'_>,
-        targets: &[(ContextId, Name)],
-    ) -> Result<(), Stop> {
-        let (mut first_fault, mut packages) = (None, Vec::new());
-        for (context, name) in targets {
-            match self.execute(command, *context, name) {
-                Ok((_, items)) => {
-                    let lists = items.iter().filter(|item| item.is(Token::Packages));
-                    for package in lists.flat_map(Item::items) {
-                        if !packages.contains(package) {
-                            packages.push(package.clone());
-                        }
-                    }
-                }
-                Err(fault) => first_fault = first_fault.or(Some(fault)),
-            }
-        }
-        if let Some(fault) = first_fault {
-            return Err(self.refuse(self.context, command, &fault));
-        }
-        let union = (!packages.is_empty()).then(|| Item::new(Token::Packages).with(packages));
-        self.reply(self.context, Item::pair(command.verb, &command.name).with(union));
-        Ok(())
+    fn start_command(&mut self, command: &Command<'_>) -> Poll<Outcome<Run>> {
+        let mut search = std::mem::take(&mut self.progress.search);
+        let Poll::Ready(targets) = self.targets(command, &mut search) else {
+            self.progress.search = search;
+            return Poll::Pending;
+        };
+        let left = targets?;
+        self.need(reply_octets(command, left.len()))?;
+        let (mark, used) = (self.mark(), self.progress.used);
+        Poll::Ready(Ok(Run { left, first_fault: None, packages: Vec::new(), mark, used }))
     }
 
     pub(super) fn call(&self) -> Option<CallId> {
@@ -226,11 +291,16 @@ impl<'a, B: Backend> Transaction<'a, B> {
 
     /// Nothing is changed unless its reply is sure to fit.
     fn need(&mut self, octets: usize) -> Outcome<()> {
-        if self.room > octets {
+        if self.room() > octets {
             return Ok(());
         }
-        self.room = 0;
+        self.progress.used = ROOM_OCTETS;
         Err(too_large())
+    }
+
+    /// Octets left for the reply.
+    fn room(&self) -> usize {
+        ROOM_OCTETS.saturating_sub(self.progress.used)
     }
 
     /// Adds to the reply for `context`, and gives all of that reply.
@@ -239,25 +309,27 @@ impl<'a, B: Backend> Transaction<'a, B> {
         let text = item.write(self.style);
         // In its place, each line is indented by two more levels.
         let octets = text.len() + 4 * text.lines().count() + CONTEXT_OCTETS;
-        self.room = self.room.saturating_sub(octets);
-        if self.replies[self.first_reply..].last().is_none_or(|(last, _)| *last != context) {
-            self.replies.push((context, Vec::new()));
+        let Progress { replies, first_reply, used, .. } = &mut self.progress;
+        *used += octets;
+        if replies[*first_reply..].last().is_none_or(|(last, _)| *last != context) {
+            replies.push((context, Vec::new()));
         }
-        let last = self.replies.len() - 1;
-        self.replies[last].1.push(item);
-        &mut self.replies[last].1
+        let last = replies.len() - 1;
+        replies[last].1.push(item);
+        &mut replies[last].1
     }
 
     fn mark(&self) -> (usize, usize) {
-        (self.replies.len(), self.replies.last().map_or(0, |(_, items)| items.len()))
+        let replies = &self.progress.replies;
+        (replies.len(), replies.last().map_or(0, |(_, items)| items.len()))
     }
 
-    fn roll_back(&mut self, (actions, items): (usize, usize), room: usize) {
-        self.replies.truncate(actions);
-        if let Some((_, last)) = self.replies.last_mut() {
+    fn roll_back(&mut self, (actions, items): (usize, usize), used: usize) {
+        self.progress.replies.truncate(actions);
+        if let Some((_, last)) = self.progress.replies.last_mut() {
             last.truncate(items);
         }
-        self.room = room;
+        self.progress.used = used;
     }
 
     fn refuse(&mut self, context: ContextId, command: &Command<'_>, fault: &Fault) -> Stop {
@@ -268,6 +340,16 @@ impl<'a, B: Backend> Transaction<'a, B> {
     fn fail(&mut self, fault: &Fault) -> Stop {
         self.reply(self.context, fault.item());
         Stop
+    }
+}
+
+impl Run {
+    fn gather_packages(&mut self, items: &[Item]) {
+        for package in items.iter().filter(|item| item.is(Token::Packages)).flat_map(Item::items) {
+            if !self.packages.contains(package) {
+                self.packages.push(package.clone());
+            }
+        }
     }
 }
 

@@ -49,9 +49,8 @@ pub(super) fn endpoint(
 
 /// Every timeslot, but of the bridges only those in use: the others exist only as numbers.
 fn list(gateway: &Gateway<impl Backend>, command: &Command<'_>, group: &Group) -> Outcome {
-    let bridges = group.in_use(gateway).filter(|name| matches!(name, Name::Bridge(_)));
     let mut reply = Reply::ok();
-    for name in bridges.chain(group.timeslots(gateway)) {
+    for name in group.bridges(gateway).chain(group.timeslots(gateway, |_| true)) {
         reply.parameter("Z", name.in_domain_of(command.endpoint));
         if reply.body_octets() > MAX_BODY_OCTETS {
             return Code::RESPONSE_TOO_LARGE.refuse("too many endpoints; `nbgw calls` lists them");

@@ -6,7 +6,7 @@ use super::endpoint::Endpoint;
 use super::label::{Label, Mode};
 use super::media::{self, Wishes};
 use super::message::Command;
-use super::name::{Group, Name, Target};
+use super::name::{Name, Target};
 use super::reply::{Code, Outcome, Reply};
 use super::settings::Network;
 use super::{Server, audit};
@@ -20,19 +20,16 @@ impl Server {
         &mut self,
         gateway: &mut Gateway<impl Backend>,
         command: &Command<'_>,
-        target: Target,
+        name: Outcome<Name>,
+        is_our_choice: bool,
     ) -> Outcome {
         let label = self.new_label(command)?;
         let wishes = Wishes::read(command)?;
         let mut reply = Reply::ok();
-        let name = match target {
-            Target::AllOf(group) | Target::AnyOf(group) => {
-                let name = self.free_endpoint(gateway, &group)?;
-                reply.parameter("Z", name.in_domain_of(command.endpoint));
-                name
-            }
-            _ => target.one()?,
-        };
+        let name = name?;
+        if is_our_choice {
+            reply.parameter("Z", name.in_domain_of(command.endpoint));
+        }
         reply.parameter("I", label.connection_text());
 
         // When a network has no port left, the next one that serves the peer takes over.
@@ -65,22 +62,6 @@ impl Server {
             version: 1,
             ignores_call_id: command.lists("X-Osmo-IGN", "C"),
         })
-    }
-
-    /// Bridges are taken in turn, so that a late command for an old call does not meet a new one.
-    fn free_endpoint(&mut self, gateway: &Gateway<impl Backend>, group: &Group) -> Outcome<Name> {
-        let is_free = |name: &Name| name.holder(gateway).is_none();
-        let free = if matches!(group, Group::All | Group::Bridges) {
-            let count = self.settings.endpoints;
-            let next = |_| {
-                self.last_bridge = self.last_bridge % count + 1;
-                Name::Bridge(self.last_bridge)
-            };
-            (0..count).map(next).find(is_free)
-        } else {
-            group.timeslots(gateway).find(is_free)
-        };
-        free.ok_or_else(|| Code::NO_RESOURCES_NOW.because("every endpoint is in use"))
     }
 
     fn add_connection(
@@ -144,7 +125,7 @@ impl Server {
         self.settings.networks_for(Some(peer)).next()
     }
 
-    /// DLCX in its three forms, and RSIP, by which an agent says that it has lost its calls.
+    /// DLCX of one connection or of one endpoint's, and RSIP, by which an agent says that it has lost its calls.
     pub(super) fn delete_connections(
         &self,
         gateway: &mut Gateway<impl Backend>,
@@ -152,19 +133,6 @@ impl Server {
         target: Target,
     ) -> Outcome {
         let id = command.parameter("I");
-        if let (Target::AllOf(group), None) = (&target, id) {
-            for name in group.in_use(gateway).collect::<Vec<_>>() {
-                let mut endpoint = Endpoint::read(gateway, name);
-                let call_id = command.parameter("C");
-                let named =
-                    |label: &Label| call_id.is_none_or(|c| label.call_id.eq_ignore_ascii_case(c));
-                if endpoint.connections.iter().any(|connection| named(&connection.label)) {
-                    endpoint.clear();
-                    endpoint.write(gateway)?;
-                }
-            }
-            return Ok(Reply::ok());
-        }
         let mut endpoint = Endpoint::read(gateway, target.one()?);
         check_call(&endpoint, command)?;
         let mut reply = Reply::ok();

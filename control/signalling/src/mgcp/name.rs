@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use nbgw_model::{Backend, Call, CallId, Gateway};
+use nbgw_model::{Backend, Call, CallId, Circuit, Gateway};
 use nbgw_wire::ids::Timeslot;
 
 use super::Server;
@@ -169,14 +169,26 @@ impl Group {
         gateway.calls(None).filter_map(|(_, call)| Name::of_call(call)).filter(|n| self.covers(n))
     }
 
-    /// The timeslots of the group, in use or not.
-    pub(super) fn timeslots(&self, gateway: &Gateway<impl Backend>) -> impl Iterator<Item = Name> {
-        gateway.circuits(None).filter(|c| self.covers_circuit(c.name())).flat_map(|circuit| {
+    /// The same for bridges alone, which are found without a look at every call.
+    pub(super) fn bridges(&self, gateway: &Gateway<impl Backend>) -> impl Iterator<Item = Name> {
+        let calls = self.covers(&Name::Bridge(1)).then(|| gateway.calls_named(BRIDGE_CALL_PREFIX));
+        calls.into_iter().flatten().filter_map(|(_, call)| Name::of_call(call))
+    }
+
+    /// The timeslots of the group, in use or not, on the circuits that are `wanted`.
+    pub(super) fn timeslots(
+        &self,
+        gateway: &Gateway<impl Backend>,
+        wanted: impl Fn(&Circuit) -> bool,
+    ) -> impl Iterator<Item = Name> {
+        let circuits =
+            gateway.circuits(None).filter(move |it| self.covers_circuit(it.name()) && wanted(it));
+        circuits.flat_map(|circuit| {
             circuit.spec().timeslots.iter().map(|slot| Name::Timeslot(circuit.name().into(), slot))
         })
     }
 
-    fn covers(&self, name: &Name) -> bool {
+    pub(super) fn covers(&self, name: &Name) -> bool {
         match name {
             Name::Bridge(_) => matches!(self, Self::All | Self::Bridges),
             Name::Timeslot(circuit, _) => self.covers_circuit(circuit),

@@ -8,6 +8,7 @@ mod judges;
 mod media;
 mod refusals;
 mod restart;
+mod slices;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -84,6 +85,9 @@ impl Rig {
     /// Delivers a message, and gives those that it brings about, without their headers.
     fn exchange(&mut self, from: Peer, message: impl AsRef<[u8]>) -> Vec<String> {
         self.front.handle_message(&mut self.gateway, from, message.as_ref());
+        while self.front.is_busy() {
+            self.front.resume(&mut self.gateway);
+        }
         self.sent().iter().map(body).collect()
     }
 

@@ -176,3 +176,21 @@ fn media_holds_no_command_whatever_address_it_comes_from() {
     let to_ourselves = leg(2944, "8").replace("127.0.0.2", "127.0.0.1");
     assert_eq!(code(&rig.ask(&format!("C=1{{{to_ourselves}}}"))), Some(449));
 }
+
+#[test]
+fn a_tap_of_the_api_does_not_get_a_command_refused() {
+    let mut rig = Rig::new("");
+    rig.must(&format!("C=${{{}}}", leg(4000, "18")));
+    let change = |json| serde_json::from_value(json).unwrap();
+    let (call, tap) =
+        (crate::model::CallId(1), serde_json::json!({ "type": "rtp", "codec": "G729" }));
+    rig.gateway
+        .change_call_as_guest(call, &change(serde_json::json!({ "terminations": [{}, tap] })))
+        .unwrap();
+    let to_gsm = "C=1{MF=rtp/1{M{R{\nc=IN IP4 127.0.0.2\nm=audio 4000 RTP/AVP 3\n}}}}";
+    rig.must(to_gsm);
+    assert_eq!(rig.keys(1, 0).codec_name(), "GSM");
+    let rejoin = serde_json::json!({ "topology": [{ "from": 0, "to": 1, "flow": "bothway" }] });
+    let refusal = rig.gateway.change_call_as_guest(call, &change(rejoin)).unwrap_err();
+    assert_eq!(refusal.kind, crate::ErrorKind::Incompatible);
+}

@@ -5,6 +5,7 @@ mod connections;
 mod media;
 mod networks;
 mod restart;
+mod slices;
 mod speech;
 mod timeslots;
 mod wire;
@@ -54,6 +55,10 @@ impl Rig {
         let mut replies = Vec::new();
         let keep = |reply| replies.push(String::from_utf8(reply).unwrap());
         self.server.handle_datagram(&mut self.gateway, from, datagram, keep);
+        while self.server.is_busy() {
+            let reply = self.server.resume(&mut self.gateway);
+            replies.extend(reply.map(|(_, reply)| String::from_utf8(reply).unwrap()));
+        }
         self.transcript.push(String::from_utf8_lossy(datagram).into());
         self.transcript.extend(replies.clone());
         replies
