@@ -25,8 +25,21 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, instance: bad }
             exp_annotations:
-              summary: A worker is stuck, or the journal cannot be written.
+              summary: A worker is stuck, a link loses media, or the journal cannot be written.
               description: GET /v1/health names the fault.
+
+  - interval: 1m
+    input_series:
+      - { series: 'nbgw_link_trouble{interface="eth1",trouble="detour_out"}', values: 1x20 }
+      - { series: 'nbgw_link_trouble{interface="eth2",trouble="link_down"}', values: _x20 1 }
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: NbgwLinkTrouble
+        exp_alerts:
+          - exp_labels: { severity: warning, interface: eth1, trouble: detour_out }
+            exp_annotations:
+              summary: An interface loses media, or sends it the slow way through the kernel.
+              description: nbgw status gives the cause and the remedy.
 
   - interval: 1m
     input_series:

@@ -15,12 +15,20 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: A worker is stuck, or the journal cannot be written.
+          summary: A worker is stuck, a link loses media, or the journal cannot be written.
           description: GET /v1/health names the fault.
+
+      - alert: NbgwLinkTrouble
+        expr: nbgw_link_trouble == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: An interface loses media, or sends it the slow way through the kernel.
+          description: nbgw status gives the cause and the remedy.
 
       - alert: NbgwOverloaded
         expr: >-
-          sum without (reason) (rate(nbgw_drops_total{reason=~"rx_ring_full|tx_ring_full|handover_full|control_full|send_failed"}[5m])) > 1
+          sum without (reason) (rate(nbgw_drops_total{reason=~"nic_overrun|rx_ring_full|tx_ring_full|handover_full|control_full|send_failed"}[5m])) > 1
         for: 5m
         labels: { severity: critical }
         annotations:

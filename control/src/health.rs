@@ -23,7 +23,18 @@ pub(crate) fn worker_fault(pulses: &[Pulse]) -> Option<String> {
 /// All that is wrong with the gateway itself.
 pub(crate) fn faults(gateway: &Gateway<Live>) -> Vec<String> {
     let store = gateway.store_fault().map(|fault| fault.cause.clone());
-    gateway.backend().fault().into_iter().chain(store).collect()
+    let of_links = troubles(gateway, true);
+    gateway.backend().fault().into_iter().chain(store).chain(of_links).collect()
+}
+
+/// What harms only a small part of the media.
+pub(crate) fn warnings(gateway: &Gateway<Live>) -> Vec<String> {
+    troubles(gateway, false).collect()
+}
+
+fn troubles(gateway: &Gateway<Live>, is_fault: bool) -> impl Iterator<Item = String> {
+    let all = gateway.backend().dataplane.troubles().into_iter();
+    all.filter(move |trouble| trouble.is_fault == is_fault).map(|trouble| trouble.text)
 }
 
 /// Ends the process once a worker stays stuck, so that its supervisor starts another. This has a

@@ -68,16 +68,13 @@ impl Live {
     }
 }
 
-/// Packet I/O words its errors as "cause: remedy".
 fn convert(error: &nbgw_io::Error) -> Error {
-    let text = error.to_string();
-    let (kind, parts) = match error {
-        nbgw_io::Error::System { .. } => (ErrorKind::Exhausted, None),
-        nbgw_io::Error::OpenFiles { .. } => (ErrorKind::Exhausted, text.rsplit_once(": ")),
-        nbgw_io::Error::AddressInUse { .. } => (ErrorKind::PortInUse, text.rsplit_once(": ")),
-        _ => (ErrorKind::InvalidValue, text.rsplit_once(": ")),
+    let kind = match error {
+        nbgw_io::Error::System { .. } | nbgw_io::Error::OpenFiles { .. } => ErrorKind::Exhausted,
+        nbgw_io::Error::AddressInUse { .. } => ErrorKind::PortInUse,
+        _ => ErrorKind::InvalidValue,
     };
-    let (cause, remedy) = parts.unwrap_or((&text, "check the machine's memory and limits"));
+    let (cause, remedy) = error.cause_and_remedy();
     Error::new(kind, cause, remedy)
 }
 

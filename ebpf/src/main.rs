@@ -4,6 +4,7 @@
 #![no_std]
 #![no_main]
 
+use aya_ebpf::bindings::BPF_F_MMAPABLE;
 use aya_ebpf::bindings::sk_action::SK_PASS;
 use aya_ebpf::bindings::xdp_action::XDP_PASS;
 use aya_ebpf::helpers::bpf_ktime_get_ns;
@@ -30,9 +31,19 @@ static QUEUES: XskMap = XskMap::with_max_entries(1, 0);
 #[map]
 static KERNEL_SOCKETS: SockMap = SockMap::with_max_entries(1, 0);
 
-/// The longest frame that the AF_XDP sockets can take. The loader sets it.
-#[unsafe(no_mangle)]
-static MAX_FRAME: u32 = 0;
+/// By queue. The gateway has it mapped, so it needs no privilege to read it.
+#[map]
+static TALLIES: Array<Tally> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+/// A cache line, since each queue runs on its own core.
+#[repr(C)]
+struct Tally {
+    /// The longest frame that the queue's socket can take.
+    max_frame: u32,
+    /// The kernel redirects after the program has ended, and counts only some of its failures.
+    redirected: u32,
+    _rest: [u32; 14],
+}
 
 const WORDS_PER_SLOT: u32 = 65_536 / 64;
 const IPV4: u16 = 0x0800;
@@ -48,7 +59,15 @@ fn steer(context: XdpContext) -> u32 {
     if slot(&address, port).is_none() {
         return XDP_PASS;
     }
-    let Ok(redirect) = QUEUES.redirect(context.rx_queue_index(), 0) else { return XDP_PASS };
+    let queue = context.rx_queue_index();
+    let Some(tally) = TALLIES.get_ptr_mut(queue) else { return XDP_PASS };
+    // SAFETY: the entry is valid. A race, as under RPS, only makes the count too low.
+    let tally = unsafe { &mut *tally };
+    if context.data() + usize::from(tally.max_frame as u16) < context.data_end() {
+        return XDP_PASS;
+    }
+    let Ok(redirect) = QUEUES.redirect(queue, 0) else { return XDP_PASS };
+    tally.redirected = tally.redirected.wrapping_add(1);
     stamp(&context);
     redirect
 }
@@ -79,11 +98,6 @@ fn collect(context: SkLookupContext) -> u32 {
 /// Where a whole UDP datagram with a plain IP header is going.
 #[inline(always)]
 fn destination(context: &XdpContext) -> Option<(Address, u16)> {
-    // SAFETY: a read of a static; volatile, because the loader changes its value.
-    let max_frame = unsafe { (&raw const MAX_FRAME).read_volatile() };
-    if context.data() + usize::from(max_frame as u16) < context.data_end() {
-        return None;
-    }
     let word = |offset| read(context, offset).map(u16::from_be);
     let mut packet = 14;
     for _ in 0..2 {

@@ -29,6 +29,12 @@ pub(crate) fn show_status(
         "nbgw {version}, up {uptime_seconds:.0} s, CPU {cpu_seconds:.2} s, peak memory {mebibytes} MiB"
     )?;
     status.faults.iter().try_for_each(|fault| writeln!(out, "FAULT: {fault}"))?;
+    status.warnings.iter().try_for_each(|warning| writeln!(out, "WARNING: {warning}"))?;
+    for queue in status.queues.iter().filter(|queue| queue.queue == 0) {
+        if let (Some(nic), Some(why)) = (&queue.interface, &queue.fallback) {
+            writeln!(out, "{nic} is in a slower mode: {why}")?;
+        }
+    }
     let draining = if status.draining { ", draining" } else { "" };
     writeln!(out, "calls: {calls}, circuits: {circuits}{draining}")?;
     writeln!(

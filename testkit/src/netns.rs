@@ -50,14 +50,21 @@ impl Namespace {
 
     /// Runs `ip` with these space-separated arguments, and gives what it printed.
     pub fn ip(&self, arguments: &str) -> String {
-        let output = self.run(|| Command::new("ip").args(arguments.split_whitespace()).output());
-        let output = output.expect("ip runs");
-        assert!(
-            output.status.success(),
-            "ip {arguments}: {}",
-            String::from_utf8_lossy(&output.stderr)
-        );
+        self.tool("ip", arguments)
+    }
+
+    /// The same for any program.
+    pub fn tool(&self, program: &str, arguments: &str) -> String {
+        let output = self.run(|| Command::new(program).args(arguments.split_whitespace()).output());
+        let output = output.unwrap_or_else(|error| panic!("{program}: {error}"));
+        let complaint = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.success(), "{program} {arguments}: {complaint}");
         String::from_utf8_lossy(&output.stdout).into_owned()
+    }
+
+    /// How `ip` names this namespace.
+    pub fn path(&self) -> String {
+        format!("/proc/{}/fd/{}", std::process::id(), self.0.as_raw_fd())
     }
 
     /// Sets a value under `/proc/sys/net`.
@@ -69,7 +76,7 @@ impl Namespace {
     /// Joins two namespaces with a veth pair that has `name` at both ends, and brings it up.
     pub fn connect(&self, other: &Self, name: &str, queues: u32) {
         let queues = format!("numrxqueues {queues} numtxqueues {queues}");
-        let there = format!("/proc/{}/fd/{}", std::process::id(), other.0.as_raw_fd());
+        let there = other.path();
         self.ip(&format!(
             "link add {name} {queues} type veth peer name {name} {queues} netns {there}"
         ));

@@ -47,6 +47,7 @@ fn each_fault_is_found_and_its_remedy_mends_it() {
     let reserved = "8080,32000-32767,50000";
     let expected = json!({
         "interface": ["failure", "ip link set veth0 up"],
+        "driver": ["warning", "ip link set veth0 mtu 1500"],
         "queues": ["warning", "ethtool -L veth0 rx 1 tx 1"],
         "mtu": ["failure", "ip link set veth0 mtu 1500"],
         "address": ["failure", "ip address add 192.0.2.1/PREFIX dev veth0"],
@@ -58,9 +59,9 @@ fn each_fault_is_found_and_its_remedy_mends_it() {
     pair.gateway.ip("link set veth0 mtu 1500 up");
     pair.gateway.ip("address add 192.0.2.1/24 dev veth0");
     pair.gateway.sysctl("ipv4/ip_local_reserved_ports", reserved);
-    let mut ethtool = Command::new("ethtool");
-    ethtool.args(["-L", "veth0", "rx", "1", "tx", "1"]);
-    assert!(pair.gateway.run(|| ethtool.status()).unwrap().success());
+    for end in [&pair.gateway, &pair.peer] {
+        end.tool("ethtool", "-L veth0 rx 1 tx 1");
+    }
     eventually(|| Some(examine()).filter(|found| *found != (true, json!({}))));
 
     let _gateway = pair.gateway.run(|| site.run("gw.toml", CONFIG));

@@ -204,7 +204,7 @@ pub(crate) fn receive(socket: &UdpSocket) -> Vec<u8> {
 
 /// The end of another test's child can interrupt the wait.
 pub(crate) fn try_receive(socket: &UdpSocket) -> std::io::Result<Vec<u8>> {
-    let mut buffer = [0; 2000];
+    let mut buffer = [0; 4096];
     loop {
         match socket.recv(&mut buffer) {
             Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}

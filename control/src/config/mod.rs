@@ -49,7 +49,7 @@ pub struct Config {
     pub(crate) log_level: LogLevel,
     pub(crate) log_format: LogFormat,
     pub(crate) call_records: Option<PathBuf>,
-    pub(crate) io: Settings,
+    pub io: Settings,
     pub(crate) model: model::Settings,
 }
 

@@ -38,6 +38,7 @@ pub(super) async fn get_metrics(State(shared): State<Shared>) -> impl IntoRespon
             .sample(&[], gateway.calls_refused());
         page.family("counter", "floods_total", "Terminations muted for far too much media.")
             .sample(&[], gateway.floods());
+        page.troubles(gateway);
     });
     page.upkeep(&shared);
     page.circuits(&shared).await;
@@ -188,6 +189,13 @@ impl Exposition {
         }
         self.family("counter", "call_records_lost_total", "Call records that were not written.")
             .sample(&[], gateway.endings.file.as_ref().map_or(0, |file| file.lost()));
+    }
+
+    fn troubles(&mut self, gateway: &Gateway<Live>) {
+        self.family("gauge", "link_trouble", "A trouble that an XDP interface has now.");
+        for trouble in gateway.backend().dataplane.troubles() {
+            self.sample(&[("interface", &trouble.interface), ("trouble", &trouble.kind.name())], 1);
+        }
     }
 
     fn upkeep(&mut self, shared: &Shared) {

@@ -14,18 +14,20 @@ pub(super) struct Health {
     /// Whether there are no faults.
     healthy: bool,
     faults: Vec<String>,
+    /// Troubles that leave most media unharmed.
+    warnings: Vec<String>,
     draining: bool,
 }
 
-/// Whether the workers run and the journal can be written. It never waits for a worker.
+/// Whether the workers run, the links carry media and the journal can be written. It never waits for a worker.
 #[utoipa::path(get, path = "/v1/health", tag = "gateway",
     responses((status = 200, body = Health), (status = 503, body = Health)))]
 pub(super) async fn get_health(State(shared): State<Shared>) -> (StatusCode, Json<Health>) {
-    let (faults, draining) =
-        shared.with(|gateway| (health::faults(gateway), gateway.is_draining()));
+    let (faults, warnings, draining) =
+        shared.with(|it| (health::faults(it), health::warnings(it), it.is_draining()));
     let healthy = faults.is_empty();
     let status = if healthy { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
-    (status, Json(Health { healthy, faults, draining }))
+    (status, Json(Health { healthy, faults, warnings, draining }))
 }
 
 /// Refuses new calls, and stops the gateway a second after the last has ended.

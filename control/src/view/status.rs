@@ -66,8 +66,11 @@ pub struct Status {
     /// Of the whole process.
     pub cpu_seconds: f64,
     pub peak_rss_bytes: u64,
-    /// What is wrong with the gateway itself: a stuck worker, or a journal that cannot be written.
+    /// What is wrong with the gateway itself: a stuck worker, a link, or the journal.
     pub faults: Vec<String>,
+    /// Troubles that leave most media unharmed.
+    #[serde(default)]
+    pub warnings: Vec<String>,
     pub draining: bool,
     pub calls: usize,
     pub circuits: usize,
@@ -122,6 +125,8 @@ pub struct QueueView {
     pub io: String,
     /// Where the XDP program runs: `native` or `generic`.
     pub attach: Option<String>,
+    /// Why a faster mode could not be had, and the remedy.
+    pub fallback: Option<String>,
 }
 
 /// In microseconds.
@@ -154,6 +159,7 @@ impl Status {
             cpu_seconds: cpu.as_secs_f64(),
             peak_rss_bytes: peak_rss_bytes().unwrap_or(0),
             faults: crate::health::faults(gateway),
+            warnings: crate::health::warnings(gateway),
             draining: gateway.is_draining(),
             calls: gateway.call_count(),
             circuits: gateway.circuit_count(),
@@ -221,6 +227,7 @@ impl QueueView {
             worker: status.worker.0,
             io: queue.mode.name().into(),
             attach: queue.attach.map(|attach| attach.name().into()),
+            fallback: queue.fallback.as_ref().map(ToString::to_string),
         })
     }
 }

@@ -1,6 +1,7 @@
 //! Control's side of the running workers.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
@@ -14,8 +15,10 @@ use crate::hops::{Asker, Peer, Resolver};
 use crate::mailbox::Order;
 use crate::pulse::Pulse;
 use crate::sockets::{self, Token};
+use crate::uplink::Home;
+use crate::watch::Troubles;
 use crate::xdp::Program;
-use crate::{CodecThreadStatus, Error, Latency, Settings, WorkerStatus};
+use crate::{CodecThreadStatus, Error, Latency, Settings, Trouble, WorkerStatus};
 
 /// RTCP packets taken from each worker in one `drain`, so that a flood leaves control responsive.
 const RTCP_BATCH: usize = 256;
@@ -53,14 +56,36 @@ pub enum Report<'a> {
     Rtcp { bearer: BearerId, arrived: Nanos, packet: &'a [u8] },
 }
 
+/// What brings the packets of one uplink's networks to the workers.
+pub(crate) struct Steering {
+    pub(crate) networks: Vec<NetworkId>,
+    /// One for each NIC.
+    pub(crate) programs: Vec<Program>,
+    /// See [`crate::Uplink::lift_vlan_filter`].
+    pub(crate) _open_filter: Option<socket2::Socket>,
+}
+
+impl Steering {
+    /// As [`Program::steer`].
+    pub(crate) fn steer(
+        &mut self,
+        address: IpAddr,
+        ports: RangeInclusive<Port>,
+        ours: bool,
+    ) -> Result<(), Error> {
+        self.programs.iter_mut().try_for_each(|it| it.steer(address, ports.clone(), ours))
+    }
+}
+
 /// The running workers. Dropping it applies what was submitted, then stops them.
 pub struct Dataplane {
     pub(crate) workers: Vec<Handle>,
     pub(crate) codec_threads: Vec<CodecThread>,
     pub(crate) directory: Arc<Directory>,
-    pub(crate) programs: Vec<Program>,
-    /// By network: its place in `programs`, if it uses XDP.
-    pub(crate) program_of: Vec<Option<usize>>,
+    /// By network.
+    pub(crate) homes: Vec<Home>,
+    pub(crate) steerings: Vec<Steering>,
+    pub(crate) troubles: Troubles,
     pub(crate) next_hops: Option<(Resolver, std::cell::RefCell<Asker>)>,
     pub(crate) doorbell: Arc<Doorbell>,
     pub(crate) latency: Latency,
@@ -102,9 +127,8 @@ impl Dataplane {
         binding: Binding,
         worker: WorkerId,
     ) -> Result<Vec<(Token, OwnedFd)>, Error> {
-        let address = self.address(binding.network());
-        let open =
-            |token: Token| Ok((token, sockets::open(SocketAddr::new(address, token.port.0))?));
+        let home = self.homes[usize::from(binding.network().0)];
+        let open = |token: Token| Ok((token, sockets::open(home, token.port)?));
         let opened = binding.tokens().map(open).collect::<Result<Vec<_>, Error>>()?;
         for (token, socket) in &opened {
             self.worker(worker).watchlist.add(*token, socket)?;
@@ -115,12 +139,12 @@ impl Dataplane {
     /// The whole range of bearers is steered from the start.
     fn steer(&mut self, binding: Binding, ours: bool) -> Result<(), Error> {
         let Binding::Circuit(network, port) = binding else { return Ok(()) };
-        let address = self.address(network);
+        let home = self.homes[usize::from(network.0)];
         if ours {
-            sockets::check_free(SocketAddr::new(address, port.0))?;
+            sockets::check_free(home, port)?;
         }
-        let program = self.program_of[usize::from(network.0)].expect("the network uses XDP");
-        self.programs[program].steer(address, port..=port, ours)
+        let steering = self.steerings.iter_mut().find(|it| it.networks.contains(&network));
+        steering.expect("the network uses XDP").steer(home.address, port..=port, ours)
     }
 
     /// Has the next hop resolved ahead of the first packet. Cheap to repeat; unused peers expire.
@@ -190,6 +214,11 @@ impl Dataplane {
         self.workers.iter().map(Handle::status).collect()
     }
 
+    /// What is wrong on the uplinks now.
+    pub fn troubles(&self) -> Vec<Trouble> {
+        self.troubles.get()
+    }
+
     pub fn codec_threads(&self) -> Vec<CodecThreadStatus> {
         self.codec_threads.iter().map(CodecThread::status).collect()
     }
@@ -214,12 +243,8 @@ impl Dataplane {
         &mut self.workers[usize::from(id.0)]
     }
 
-    fn address(&self, network: NetworkId) -> IpAddr {
-        self.directory.layout().networks[usize::from(network.0)].address
-    }
-
     fn uses_xdp(&self, network: NetworkId) -> bool {
-        self.program_of[usize::from(network.0)].is_some()
+        self.steerings.iter().any(|steering| steering.networks.contains(&network))
     }
 }
 

@@ -57,7 +57,7 @@ impl Endpoint {
         addresses.sort();
         addresses.dedup();
         let (mut program, queues) =
-            xdp::open(&interface, &addresses, settings.mode, settings.waiting)?;
+            xdp::open(&interface, &addresses, settings.mode, settings.waiting, &[None])?;
         for (address, ports) in &settings.ports {
             program.steer(*address, ports.clone(), true)?;
         }

@@ -9,7 +9,11 @@ use nbgw_wire::ethernet::Mac;
 use socket2::{Domain, Socket, Type};
 
 use crate::Error;
+use crate::netlink::Netlink;
 use crate::sys::check;
+
+/// Those that a bond has by default.
+const BOND_QUEUES: u32 = 16;
 
 /// An Ethernet interface.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -20,6 +24,9 @@ pub struct Interface {
     pub mtu: usize,
     /// Receive queues in use.
     pub queues: u32,
+    /// Empty if it does not tell, as is `bus_address`.
+    pub driver: String,
+    pub(crate) bus_address: String,
 }
 
 impl Interface {
@@ -29,40 +36,72 @@ impl Interface {
         let index =
             nix::net::if_::if_nametoindex(name).map_err(io::Error::from).map_err(missing)?;
         let mac = asker.mac().map_err(missing)?;
+        let [driver, bus_address] = asker.driver().unwrap_or_default();
+        let mut queues = asker.queues().map_or(1, |(in_use, _)| in_use);
+        // A packet keeps the number of the queue on which a bond's member received it.
+        if driver == "bonding" {
+            let members = Netlink::open()?.members(index).into_iter();
+            let of_members = members.filter_map(|member| Self::query(&member.name).ok());
+            queues = of_members.map(|member| member.queues).max().unwrap_or(1).min(BOND_QUEUES);
+        }
         Ok(Self {
             name: name.into(),
             index,
             mac: mac.ok_or_else(|| Error::NotEthernet { interface: name.into() })?,
             mtu: asker.mtu().map_err(missing)?,
-            queues: asker.queues().unwrap_or(1).max(1),
+            queues: queues.max(1),
+            driver,
+            bus_address,
         })
-    }
-
-    /// The driver's name, if it tells.
-    pub fn driver(&self) -> Option<String> {
-        Asker::new(&self.name).and_then(|asker| asker.driver()).ok()
     }
 
     /// Whether any XDP program is attached, if the kernel tells.
     pub fn has_xdp_program(&self) -> Option<bool> {
-        crate::hops::Netlink::open().ok()?.has_xdp_program(self.index)
+        Some(Netlink::open().ok()?.link(self.index)?.has_xdp_program)
     }
 
-    /// The memory that XDP would lock for all queues. Fails if the MTU is too large for XDP.
-    pub fn locked_octets(&self) -> Result<usize, Error> {
-        crate::xdp::locked_octets(self)
+    /// The receive queues that it could have.
+    pub(crate) fn max_queues(&self) -> u32 {
+        self.ask(Asker::queues).map_or(0, |(_, most)| most).max(self.queues)
+    }
+
+    /// The frames in each of the NIC's own receive rings.
+    pub(crate) fn receive_ring(&self) -> Option<u32> {
+        const ETHTOOL_GRINGPARAM: u32 = 0x10;
+        let [.., receive, _mini, _jumbo, _transmit] =
+            self.ask(|it| it.ethtool::<9>(ETHTOOL_GRINGPARAM))?;
+        Some(receive)
+    }
+
+    pub(crate) fn has_lro(&self) -> bool {
+        const ETHTOOL_GFLAGS: u32 = 0x25;
+        const ETH_FLAG_LRO: u32 = 1 << 15;
+        self.ask(|it| it.ethtool(ETHTOOL_GFLAGS))
+            .is_some_and(|[_, flags]| flags & ETH_FLAG_LRO != 0)
+    }
+
+    fn ask<T>(&self, question: impl FnOnce(&Asker) -> io::Result<T>) -> Option<T> {
+        question(&Asker::new(&self.name).ok()?).ok()
     }
 
     /// The MTU of the interface that has `address`, for a network on kernel sockets.
     pub fn mtu_of_address(address: IpAddr) -> Option<usize> {
-        let holder = nix::ifaddrs::getifaddrs().ok()?.find(|entry| {
-            entry.address.is_some_and(|held| match address {
-                IpAddr::V4(address) => held.as_sockaddr_in().is_some_and(|v4| v4.ip() == address),
-                IpAddr::V6(address) => held.as_sockaddr_in6().is_some_and(|v6| v6.ip() == address),
-            })
-        })?;
-        Asker::new(&holder.interface_name).and_then(|asker| asker.mtu()).ok()
+        Asker::new(holders(address).first()?).and_then(|asker| asker.mtu()).ok()
     }
+}
+
+/// Every address of the host, with the name of its interface.
+pub(crate) fn host_addresses() -> impl Iterator<Item = (IpAddr, String)> {
+    nix::ifaddrs::getifaddrs().into_iter().flatten().filter_map(|entry| {
+        let held = entry.address?;
+        let ipv4 = held.as_sockaddr_in().map(|v4| IpAddr::V4(v4.ip()));
+        Some((ipv4.or(held.as_sockaddr_in6().map(|v6| v6.ip().into()))?, entry.interface_name))
+    })
+}
+
+/// The interfaces that have `address`.
+pub(crate) fn holders(address: IpAddr) -> Vec<String> {
+    host_addresses().filter(|(held, _)| *held == address).map(|(_, name)| name).collect()
 }
 
 /// Asks by ioctl, which follows the thread's network namespace where sysfs would not.
@@ -103,21 +142,29 @@ impl Asker {
         Ok((address.sa_family == libc::ARPHRD_ETHER).then_some(mac))
     }
 
-    fn driver(&self) -> io::Result<String> {
-        const ETHTOOL_GDRVINFO: u32 = 3;
-        // `struct ethtool_drvinfo`, in which 32 octets of name follow the command.
-        let mut info = [0; 49];
-        info[0] = ETHTOOL_GDRVINFO;
-        self.ask(libc::SIOCETHTOOL, Some(&mut info))?;
-        let name = info[1..9].iter().flat_map(|word| word.to_ne_bytes());
-        Ok(name.take_while(u8::is_ascii_graphic).map(char::from).collect())
+    /// `WORDS` is the size of the structure that `command` fills, which starts with the command.
+    fn ethtool<const WORDS: usize>(&self, command: u32) -> io::Result<[u32; WORDS]> {
+        let mut words = [0; WORDS];
+        words[0] = command;
+        self.ask(libc::SIOCETHTOOL, Some(&mut words)).map(|_| words)
     }
 
-    fn queues(&self) -> io::Result<u32> {
+    /// Its name, and the device's address on its bus.
+    fn driver(&self) -> io::Result<[String; 2]> {
+        const ETHTOOL_GDRVINFO: u32 = 3;
+        // `struct ethtool_drvinfo`, in which texts of 32 octets follow the command.
+        let info: [u32; 49] = self.ethtool(ETHTOOL_GDRVINFO)?;
+        Ok([0, 3].map(|place| {
+            let text = info[1 + 8 * place..][..8].iter().flat_map(|word| word.to_ne_bytes());
+            text.take_while(u8::is_ascii_graphic).map(char::from).collect()
+        }))
+    }
+
+    /// Receive queues: those in use, and the most.
+    fn queues(&self) -> io::Result<(u32, u32)> {
         const ETHTOOL_GCHANNELS: u32 = 0x3c;
-        let mut channels = [ETHTOOL_GCHANNELS, 0, 0, 0, 0, 0, 0, 0, 0];
-        self.ask(libc::SIOCETHTOOL, Some(&mut channels))?;
-        let [.., receive, _transmit, _other, combined] = channels;
-        Ok(receive + combined)
+        let [_, most_receive, _, _, most_combined, receive, _, _, combined] =
+            self.ethtool(ETHTOOL_GCHANNELS)?;
+        Ok((receive + combined, most_receive + most_combined))
     }
 }

@@ -2,7 +2,7 @@
 
 use nbgw_wire::ethernet::VlanId;
 
-use crate::{Error, Interface};
+use crate::{Error, Uplink};
 
 #[derive(Clone, Debug, Default)]
 pub struct Settings {
@@ -57,7 +57,8 @@ impl Settings {
         let mut workers = self.cores.len();
         if workers == 0 {
             for name in self.networks.iter().filter_map(|network| network.interface.as_deref()) {
-                workers = workers.max(Interface::query(name)?.queues as usize);
+                let queues = Uplink::query(name)?.nics.iter().map(|nic| nic.queues).min();
+                workers = workers.max(queues.unwrap_or(1) as usize);
             }
             workers = workers.min(allowed_cores().len().saturating_sub(1));
         }

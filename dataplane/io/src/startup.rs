@@ -1,23 +1,28 @@
 //! Acquires everything that the workers need, shares it out, and starts them.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 
 use nbgw_engine::{Directory, NetworkId, NetworkSpec, WorkerId};
 use nbgw_wire::ethernet::Tags;
+use nbgw_wire::ids::Port;
 use nix::sys::resource::Resource;
 
 use crate::codec_thread::{CodecThread, spare_cores};
+use crate::dataplane::Steering;
 use crate::doorbell::Doorbell;
 use crate::handle::Handle;
 use crate::hops::{Resolver, Site};
 use crate::mailbox::{self, ControlEnd, Shared};
 use crate::settings::allowed_cores;
 use crate::sockets::{self, RawSender, Sockets, Token, Watchlist};
+use crate::sys::on_core;
+use crate::uplink::Home;
+use crate::watch::{UplinkWatch, Watch};
 use crate::worker::{self, Exit, Inlet, Local, Mesh, Parts};
-use crate::xdp::{self, Program};
-use crate::{Dataplane, Error, Interface, IoMode, Latency, QueueStatus, Settings, XdpMode};
+use crate::xdp;
+use crate::{Dataplane, Error, IoMode, Latency, QueueStatus, Settings, Uplink, XdpMode};
 
 /// A worker that has not started yet.
 struct Plan {
@@ -37,9 +42,14 @@ impl Plan {
 struct Startup<'a> {
     settings: &'a Settings,
     networks: &'a [NetworkSpec],
+    /// By worker.
+    cores: &'a [Option<usize>],
+    /// By network, as is `homes`.
+    uplinks: &'a [Option<Uplink>],
+    homes: &'a [Home],
     plans: Vec<Plan>,
-    programs: Vec<Program>,
-    program_of: Vec<Option<usize>>,
+    steerings: Vec<Steering>,
+    watches: Vec<UplinkWatch>,
     sites: Vec<Option<Site>>,
 }
 
@@ -51,33 +61,48 @@ pub(crate) fn start(settings: &Settings, directory: Arc<Directory>) -> Result<Da
     let doorbell = Arc::new(Doorbell::new()?);
     let codec_threads = directory.layout().codec_threads().map(|_| Shared::new());
     let codec_threads = codec_threads.collect::<Result<Vec<_>, _>>()?;
-    let (plans, codec_meshes) = plans(settings, &directory, &doorbell, &codec_threads)?;
+    let (plans, codec_meshes) = plans(settings, &directory, &cores, &doorbell, &codec_threads)?;
     let codec_threads = codec_threads.into_iter().zip(codec_meshes);
     let codec_threads = start_codec_threads(settings, &directory, &cores, codec_threads)?;
+    let uplinks = settings.networks.iter().map(|it| it.interface.as_deref().map(Uplink::query));
+    let uplinks = uplinks.map(Option::transpose).collect::<Result<Vec<_>, _>>()?;
+    let find =
+        |(spec, uplink): (&NetworkSpec, &Option<_>)| Home::find(spec.address, uplink.as_ref());
+    let homes: Vec<Home> = networks.iter().zip(&uplinks).map(find).collect();
     let mut startup = Startup {
         settings,
         networks,
+        cores: &cores,
+        uplinks: &uplinks,
+        homes: &homes,
         plans,
-        programs: Vec::new(),
-        program_of: vec![None; networks.len()],
+        steerings: Vec::new(),
+        watches: Vec::new(),
         sites: vec![None; networks.len()],
     };
-    for (index, network) in settings.networks.iter().enumerate() {
-        match &network.interface {
+    for (index, uplink) in uplinks.iter().enumerate() {
+        match uplink {
             None => startup.open_on_sockets(index)?,
-            Some(name) if startup.program_of[index].is_none() => startup.open_interface(name)?,
+            Some(uplink) if startup.sites[index].is_none() => startup.open_uplink(uplink)?,
             Some(_) => {}
         }
     }
-    let Startup { mut plans, programs, program_of, sites, .. } = startup;
+    let Startup { mut plans, steerings, watches, sites, .. } = startup;
+    let (watch, troubles) = Watch::new(watches, directory.clone());
     let mut next_hops = None;
-    if !programs.is_empty() {
-        let (resolver, mut askers) = Resolver::start(sites, plans.len() + 1)?;
+    if !steerings.is_empty() {
+        let (resolver, mut askers) = Resolver::start(sites, plans.len() + 1, watch)?;
         plans.iter_mut().for_each(|plan| plan.parts.asker = askers.pop());
         next_hops = askers.pop().map(|asker| (resolver, asker.into()));
     }
-    if program_of.contains(&None) {
-        let sockets = QueueStatus { mode: IoMode::Udp, interface: None, queue: 0, attach: None };
+    if uplinks.iter().any(Option::is_none) {
+        let sockets = QueueStatus {
+            mode: IoMode::Udp,
+            interface: None,
+            queue: 0,
+            attach: None,
+            fallback: None,
+        };
         plans.iter_mut().for_each(|plan| plan.queues.push(sockets.clone()));
     }
     let spawn =
@@ -88,8 +113,9 @@ pub(crate) fn start(settings: &Settings, directory: Arc<Directory>) -> Result<Da
         workers,
         codec_threads,
         directory,
-        programs,
-        program_of,
+        homes,
+        steerings,
+        troubles,
         next_hops,
         doorbell,
         latency: Latency::default(),
@@ -148,17 +174,20 @@ fn cores(settings: &Settings, workers: usize) -> Result<Vec<Option<usize>>, Erro
 fn plans(
     settings: &Settings,
     directory: &Arc<Directory>,
+    cores: &[Option<usize>],
     control: &Arc<Doorbell>,
     codec_threads: &[Arc<Shared>],
 ) -> Result<(Vec<Plan>, Vec<Mesh>), Error> {
     let layout = directory.layout();
-    let mailboxes = (0..layout.workers).map(|_| mailbox::new()).collect::<Result<Vec<_>, _>>()?;
+    let mailboxes =
+        cores.iter().map(|core| on_core(*core, mailbox::new)).collect::<Result<Vec<_>, _>>()?;
     let shared: Vec<_> = mailboxes.iter().map(|(end, _)| end.shared.clone()).collect();
     let mut meshes = worker::mesh(&shared, codec_threads)?;
     let codec_meshes = meshes.split_off(shared.len());
     let mut plans = Vec::new();
     for ((id, (mailbox, worker_end)), mesh) in (0..layout.workers).zip(mailboxes).zip(meshes) {
         let watchlist = Arc::new(Watchlist::new()?);
+        let sockets = || Sockets::new(layout.networks.len(), watchlist.clone());
         let parts = Parts {
             id: WorkerId(id),
             directory: directory.clone(),
@@ -167,7 +196,7 @@ fn plans(
             transmitters: Vec::new(),
             exits: layout.networks.iter().map(|_| Exit::Sockets).collect(),
             asker: None,
-            sockets: Sockets::new(layout.networks.len(), watchlist.clone()),
+            sockets: on_core(cores[usize::from(id)], sockets),
             watchlist,
             mesh,
             mailbox: worker_end,
@@ -184,10 +213,10 @@ impl Startup<'_> {
         let network = &self.networks[index];
         let Some(port) = network.mux_port else {
             // Shows now, and not at the first call, whether the address is ours.
-            return sockets::open(SocketAddr::new(network.address, 0)).map(drop);
+            return sockets::open(self.homes[index], Port(0)).map(drop);
         };
         let token = Token { network: NetworkId(index as u8), port };
-        let socket = sockets::open_trunk(SocketAddr::new(network.address, port.0))?;
+        let socket = sockets::open_trunk(self.homes[index], port)?;
         let receiver = index % self.plans.len();
         for (_, plan) in self.plans.iter_mut().enumerate().filter(|(worker, _)| *worker != receiver)
         {
@@ -198,43 +227,66 @@ impl Startup<'_> {
         self.plans[receiver].receive_from(token, socket)
     }
 
-    fn open_interface(&mut self, name: &str) -> Result<(), Error> {
-        let interface = Interface::query(name)?;
-        let (locals, mode) = self.networks_on(name)?;
+    fn open_uplink(&mut self, uplink: &Uplink) -> Result<(), Error> {
+        let (locals, mode) = self.networks_on(uplink)?;
         let addresses: Vec<IpAddr> = locals.iter().map(|local| local.address).collect();
-        let (mut program, queues) = xdp::open(&interface, &addresses, mode, self.settings.waiting)?;
-        let collector = |local: &Local| {
-            let first_port = self.networks[usize::from(local.network.0)].ports.start();
-            sockets::open_collector(SocketAddr::new(local.address, first_port.0))
-        };
-        let collectors = locals.iter().map(collector).collect::<Result<Vec<_>, _>>()?;
-        program.collect_into(&collectors.iter().map(AsFd::as_fd).collect::<Vec<_>>())?;
+        let networks: Vec<NetworkId> = locals.iter().map(|local| local.network).collect();
+        let open = |nic| xdp::open(nic, &addresses, mode, self.settings.waiting, self.cores);
+        let (programs, queues): (Vec<_>, _) =
+            uplink.nics.iter().map(open).collect::<Result<_, _>>()?;
+        let indices = || networks.iter().map(|network| usize::from(network.0));
+        let _open_filter = self.open_vlan_filter(uplink, indices());
+        let mut steering = Steering { networks: networks.clone(), programs, _open_filter };
+        let collector =
+            |at: usize| sockets::open_collector(self.homes[at], *self.networks[at].ports.start());
+        let collectors = indices().map(collector).collect::<Result<Vec<_>, _>>()?;
+        steering.programs[0]
+            .collect_into(&collectors.iter().map(AsFd::as_fd).collect::<Vec<_>>())?;
         for (local, collector) in locals.iter().zip(collectors) {
             let index = usize::from(local.network.0);
-            let network = &self.networks[index];
+            let (network, home) = (&self.networks[index], self.homes[index]);
             if let Some(port) = network.mux_port {
-                sockets::check_free(SocketAddr::new(local.address, port.0))?;
-                program.steer(local.address, port..=port, true)?;
+                sockets::check_free(home, port)?;
+                steering.steer(local.address, port..=port, true)?;
             }
-            program.steer(local.address, network.ports.clone(), true)?;
+            steering.steer(local.address, network.ports.clone(), true)?;
             self.plans[0].receive_from(Token::collector(local.network), collector)?;
-            self.program_of[index] = Some(self.programs.len());
-            self.sites[index] = Some(Site {
-                address: local.address,
-                interface: interface.clone(),
-                tags: local.tags,
-            });
+            self.sites[index] =
+                Some(Site { home, uplink: uplink.interface.index, tags: local.tags });
         }
-        self.programs.push(program);
-        self.share_out(name, queues, &locals)
+        self.steerings.push(steering);
+        let gauges = self.share_out(uplink, queues, &locals)?;
+        self.watches.push(UplinkWatch::new(uplink.clone(), networks, gauges));
+        Ok(())
     }
 
-    fn networks_on(&self, interface: &str) -> Result<(Vec<Local>, XdpMode), Error> {
+    fn open_vlan_filter(
+        &self,
+        uplink: &Uplink,
+        networks: impl Iterator<Item = usize>,
+    ) -> Option<socket2::Socket> {
+        let mut vlans = networks.filter_map(|index| self.settings.networks[index].vlan);
+        let (name, vlan) = (&uplink.interface.name, vlans.find(|id| !uplink.has_vlan_device(*id))?);
+        let (vlan, lifted) = (vlan.get(), uplink.lift_vlan_filter());
+        let effect = match &lifted {
+            Ok(_) => "it is made promiscuous to receive that".into(),
+            Err(cause) => format!("the NIC may drop its frames (cannot be promiscuous: {cause})"),
+        };
+        tracing::warn!(
+            "{name} has no device for VLAN {vlan}, so {effect}; \
+             remedy: ip link add link {name} name vlan{vlan} type vlan id {vlan}"
+        );
+        lifted.ok()
+    }
+
+    fn networks_on(&self, uplink: &Uplink) -> Result<(Vec<Local>, XdpMode), Error> {
         let all = || (0..=u8::MAX).zip(self.settings.networks.iter().zip(self.networks));
+        let is_here = |id: u8| {
+            let other = self.uplinks[usize::from(id)].as_ref();
+            other.is_some_and(|other| other.interface.index == uplink.interface.index)
+        };
         let (mut locals, mut mode) = (Vec::new(), XdpMode::Auto);
-        for (id, (settings, spec)) in
-            all().filter(|(_, (settings, _))| settings.interface.as_deref() == Some(interface))
-        {
+        for (id, (settings, spec)) in all().filter(|(id, _)| is_here(*id)) {
             let address = spec.address;
             if all().any(|(other, (_, spec))| other != id && spec.address == address) {
                 return Err(Error::AddressShared { address });
@@ -242,7 +294,7 @@ impl Startup<'_> {
             match (mode, settings.mode) {
                 (XdpMode::Auto, demanded) => mode = demanded,
                 (_, demanded) if demanded == mode || demanded == XdpMode::Auto => {}
-                _ => return Err(Error::ModeConflict { interface: interface.into() }),
+                _ => return Err(Error::ModeConflict { interface: uplink.interface.name.clone() }),
             }
             locals.push(Local {
                 address,
@@ -253,34 +305,46 @@ impl Startup<'_> {
         Ok((locals, mode))
     }
 
-    /// Deals the queues out in turn. A worker sends on its first, or else by one that has a queue.
+    /// Deals each NIC's queues out in turn, and gives their gauges. A worker sends on its first
+    /// queue of each, or else by one that has those.
     fn share_out(
         &mut self,
-        interface: &str,
-        queues: Vec<xdp::Queue>,
+        uplink: &Uplink,
+        queues: Vec<Vec<xdp::Queue>>,
         locals: &[Local],
-    ) -> Result<(), Error> {
-        let (count, workers) = (queues.len(), self.plans.len());
-        for (number, queue) in queues.into_iter().enumerate() {
+    ) -> Result<Vec<Vec<xdp::Gauge>>, Error> {
+        // Queues that a driver has opened for XDP alone do not send for a socket.
+        let usable =
+            uplink.nics.iter().zip(&queues).map(|(nic, all)| all.len().min(nic.queues as usize));
+        let workers = self.plans.len();
+        let senders = usable.fold(workers, usize::min);
+        for (worker, plan) in self.plans.iter_mut().enumerate() {
+            for &Local { address, network, .. } in locals {
+                let index = usize::from(network.0);
+                plan.parts.exits[index] = if worker < senders {
+                    let detour = RawSender::open(self.homes[index], &uplink.interface.name)?;
+                    Exit::Queue {
+                        first_transmitter: plan.parts.transmitters.len(),
+                        address,
+                        detour,
+                    }
+                } else {
+                    Exit::Colleague(WorkerId((worker % senders) as u8))
+                };
+            }
+        }
+        let mut deal = |(number, queue): (usize, xdp::Queue)| {
             let plan = &mut self.plans[number % workers];
             plan.queues.push(queue.status);
             plan.parts.inlets.push(Inlet { receiver: queue.receiver, locals: locals.into() });
-            if number < workers {
-                let transmitter = plan.parts.transmitters.len();
+            if number < senders {
                 plan.parts.transmitters.push(queue.transmitter);
-                for &Local { address, network, .. } in locals {
-                    let detour = RawSender::open(address, interface)?;
-                    plan.parts.exits[usize::from(network.0)] =
-                        Exit::Queue { transmitter, address, detour };
-                }
             }
-        }
-        for (worker, plan) in self.plans.iter_mut().enumerate().skip(count) {
-            for local in locals {
-                plan.parts.exits[usize::from(local.network.0)] =
-                    Exit::Colleague(WorkerId((worker % count) as u8));
-            }
-        }
-        Ok(())
+            queue.gauge
+        };
+        Ok(queues
+            .into_iter()
+            .map(|all| all.into_iter().enumerate().map(&mut deal).collect())
+            .collect())
     }
 }

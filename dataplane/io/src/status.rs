@@ -1,5 +1,6 @@
 //! What the workers really do.
 
+use std::fmt;
 use std::time::Duration;
 
 use nbgw_engine::{Nanos, WorkerId};
@@ -40,7 +41,26 @@ impl Attach {
     }
 }
 
-/// One queue of an interface, or with [`IoMode::Udp`] all of a worker's kernel sockets.
+/// Why a NIC runs in a slower mode than was hoped.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Fallback {
+    pub reason: String,
+    pub remedy: String,
+}
+
+impl Fallback {
+    pub(crate) fn new(reason: impl Into<String>, remedy: impl Into<String>) -> Self {
+        Self { reason: reason.into(), remedy: remedy.into() }
+    }
+}
+
+impl fmt::Display for Fallback {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}; remedy: {}", self.reason, self.remedy)
+    }
+}
+
+/// One queue of a NIC, or with [`IoMode::Udp`] all of a worker's kernel sockets.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct QueueStatus {
     pub mode: IoMode,
@@ -49,6 +69,7 @@ pub struct QueueStatus {
     pub queue: u32,
     /// `None` for kernel sockets.
     pub attach: Option<Attach>,
+    pub fallback: Option<Fallback>,
 }
 
 #[derive(Clone, Debug)]

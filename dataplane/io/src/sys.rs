@@ -139,3 +139,13 @@ pub(crate) fn lower_priority(steps: c_int) {
     // SAFETY: no memory is passed. On Linux it acts on the calling thread alone.
     unsafe { libc::nice(steps) };
 }
+
+/// Runs `work` on a core, so that the memory which it touches first lies in that core's NUMA node.
+pub(crate) fn on_core<T: Send>(core: Option<usize>, work: impl FnOnce() -> T + Send) -> T {
+    let Some(id) = core else { return work() };
+    let pinned = || {
+        core_affinity::set_for_current(core_affinity::CoreId { id });
+        work()
+    };
+    std::thread::scope(|scope| scope.spawn(pinned).join()).expect("the work does not panic")
+}

@@ -1,54 +1,47 @@
 //! The interface: its state, driver, queues and MTU.
 
 use nbgw_control::Network;
-use nbgw_io::Interface;
+use nbgw_io::{Attach, Forecast, Interface, IoMode, NetworkSettings, Uplink, XdpMode};
+use nbgw_wire::ethernet::VlanId;
 use nix::net::if_::InterfaceFlags;
 
 use super::Finding;
 
-/// Drivers with XDP of their own in recent kernels. Only a bind shows what one really gives.
-const ZERO_COPY_DRIVERS: [&str; 8] =
-    ["i40e", "ice", "igb", "igc", "ixgbe", "mlx5_core", "stmmac", "virtio_net"];
-const NATIVE_DRIVERS: [&str; 13] = [
-    "bnxt_en",
-    "ena",
-    "gve",
-    "hv_netvsc",
-    "ixgbevf",
-    "mlx4_en",
-    "mvneta",
-    "mvpp2",
-    "nfp",
-    "qede",
-    "sfc",
-    "tun",
-    "veth",
-];
-
 /// Above this, a frame and its headroom may not fit the page that a driver gives it.
 const SAFE_MTU: usize = 3000;
 
-/// `networks` are those that are configured on the interface.
-pub(super) fn examine(
-    interface: &Interface,
-    networks: &[Network],
-    workers: Option<u8>,
-) -> Vec<(&'static str, Finding)> {
-    let mut findings = vec![
-        ("interface", state(&interface.name)),
-        ("driver", driver(interface)),
-        ("xdp_program", program(interface)),
-        ("queues", queues(interface, workers)),
-        ("mtu", mtu(interface, networks)),
-    ];
-    findings.extend(networks.iter().map(|network| ("address", address(interface, network))));
+/// What is configured on the uplink.
+pub(super) struct Demands<'a> {
+    pub(super) networks: Vec<(&'a Network, &'a NetworkSettings)>,
+    pub(super) workers: Option<u8>,
+}
+
+impl Demands<'_> {
+    pub(super) fn mode(&self) -> XdpMode {
+        let mut modes = self.networks.iter().map(|(_, settings)| settings.mode);
+        modes.find(|mode| *mode != XdpMode::Auto).unwrap_or_default()
+    }
+}
+
+pub(super) fn examine(uplink: &Uplink, demands: &Demands<'_>) -> Vec<(&'static str, Finding)> {
+    let interface = &uplink.interface;
+    let mut findings = vec![("interface", state(&interface.name))];
+    for nic in &uplink.nics {
+        findings.push(("driver", driver(nic, demands.mode())));
+        findings.push(("xdp_program", program(nic)));
+        findings.push(("queues", queues(nic, demands.workers)));
+    }
+    let wanted_mtu = demands.networks.iter().filter_map(|(network, _)| network.mtu).max();
+    findings.push(("mtu", mtu(interface, wanted_mtu)));
+    for (network, settings) in &demands.networks {
+        findings.push(("address", address(interface, network)));
+        findings.extend(settings.vlan.map(|id| ("vlan", vlan(uplink, id))));
+    }
     findings
 }
 
-/// Packet I/O words its errors as "cause: remedy".
 pub(super) fn refusal(error: &nbgw_io::Error) -> Finding {
-    let text = error.to_string();
-    let (found, remedy) = text.rsplit_once(": ").unwrap_or((&text, "check the interface"));
+    let (found, remedy) = error.cause_and_remedy();
     Finding::failure(found, remedy)
 }
 
@@ -65,18 +58,31 @@ fn state(name: &str) -> Finding {
     }
 }
 
-fn driver(interface: &Interface) -> Finding {
-    let driver = interface.driver().unwrap_or_else(|| "its driver".into());
-    if ZERO_COPY_DRIVERS.contains(&&*driver) {
-        Finding::ok(format!("{driver} has native XDP and zero-copy in recent kernels"))
-    } else if NATIVE_DRIVERS.contains(&&*driver) {
-        Finding::ok(format!("{driver} has native XDP; expect copy mode"))
-    } else {
-        Finding::warning(
-            format!("{driver} is not known to have XDP; expect the slower generic mode"),
-            "name the NIC itself, not a VLAN, bond or bridge; `nbgw status` shows the real mode",
-        )
+fn driver(nic: &Interface, demanded: XdpMode) -> Finding {
+    let Forecast { mode, attach, fallback } = nic.forecast(demanded);
+    let found = format!("{} gives {} ({})", nic.name, mode.name(), attach.name());
+    let Some(fallback) = fallback else { return Finding::ok(found) };
+    let (found, remedy) = (format!("{found}, since {}", fallback.reason), fallback.remedy);
+    match attach {
+        _ if demanded != XdpMode::Auto => {
+            Finding::failure(format!("{found}; `xdp_mode` demands more"), remedy)
+        }
+        Attach::Generic => Finding::warning(found, remedy),
+        Attach::Native => Finding { remedy: Some(remedy), ..Finding::ok(found) },
     }
+}
+
+fn vlan(uplink: &Uplink, id: VlanId) -> Finding {
+    let (name, number) = (&uplink.interface.name, id.get());
+    if uplink.has_vlan_device(id) {
+        return Finding::ok(format!("the host has a device for VLAN {number}"));
+    }
+    Finding::warning(
+        format!(
+            "without a device the host has no ARP on VLAN {number}, and {name} must be promiscuous"
+        ),
+        format!("ip link add link {name} name vlan{number} type vlan id {number}"),
+    )
 }
 
 /// Only a warning, since the program may be that of a gateway that runs.
@@ -97,8 +103,8 @@ fn queues(interface: &Interface, workers: Option<u8>) -> Finding {
     let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32);
     let workers = workers.map_or((*queues).min(cores - 1).max(1), u32::from);
     let found = format!("receive queues: {queues}, workers: {workers}");
-    let remedy = match interface.driver().as_deref() {
-        Some("veth" | "mlx4_en") => format!("ethtool -L {name} rx {workers} tx {workers}"),
+    let remedy = match &*interface.driver {
+        "veth" | "mlx4_en" => format!("ethtool -L {name} rx {workers} tx {workers}"),
         _ => format!("ethtool -L {name} combined {workers}"),
     };
     match queues.cmp(&workers) {
@@ -113,11 +119,10 @@ fn queues(interface: &Interface, workers: Option<u8>) -> Finding {
     }
 }
 
-fn mtu(interface: &Interface, networks: &[Network]) -> Finding {
+fn mtu(interface: &Interface, wanted: Option<usize>) -> Finding {
     let Interface { name, mtu, .. } = interface;
     let set = |mtu: usize| format!("ip link set {name} mtu {mtu}");
-    let wanted = networks.iter().filter_map(|network| network.mtu).max();
-    if interface.locked_octets().is_err() {
+    if interface.locked_octets(IoMode::XdpCopy).is_err() {
         Finding::failure(format!("{mtu} is too large for XDP"), set(1500))
     } else if let Some(wanted) = wanted.filter(|wanted| wanted > mtu) {
         let remedy = format!("{}, or lower the network's `mtu`", set(wanted));

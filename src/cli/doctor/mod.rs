@@ -9,7 +9,7 @@ use std::path::PathBuf;
 
 use anyhow::ensure;
 use nbgw_control::ConfigFile;
-use nbgw_io::Interface;
+use nbgw_io::{Interface, Uplink};
 use serde::Serialize;
 
 #[derive(clap::Args)]
@@ -63,11 +63,26 @@ struct Check {
     finding: Finding,
 }
 
+/// What `nbgw status` will show for the queues of one NIC.
+#[derive(Serialize)]
+struct Mode {
+    interface: String,
+    io: &'static str,
+    attach: &'static str,
+}
+
+#[derive(Serialize)]
+struct Report {
+    checks: Vec<Check>,
+    modes: Vec<Mode>,
+}
+
 /// Prints every finding, and fails if any is a failure.
 pub(crate) fn doctor(args: &DoctorArgs, out: &mut impl Write) -> anyhow::Result<()> {
-    let checks = examine(args)?;
+    let report = examine(args)?;
+    let checks = &report.checks;
     if args.json {
-        writeln!(out, "{:#}", serde_json::json!({ "checks": checks }))?;
+        writeln!(out, "{:#}", serde_json::json!(report))?;
     } else {
         checks.iter().try_for_each(|check| print(check, out))?;
     }
@@ -77,11 +92,12 @@ pub(crate) fn doctor(args: &DoctorArgs, out: &mut impl Write) -> anyhow::Result<
     Ok(())
 }
 
-fn examine(args: &DoctorArgs) -> anyhow::Result<Vec<Check>> {
+fn examine(args: &DoctorArgs) -> anyhow::Result<Report> {
     let file =
         args.config.as_deref().map_or_else(|| Ok(ConfigFile::default()), ConfigFile::read)?;
     let (mut config, name) = (file.check()?, &args.interface);
     let only_network = config.networks.len() == 1;
+    let mut settings = std::mem::take(&mut config.io.networks);
     if args.config.is_some() {
         config.networks.retain(|network| network.interface.as_ref() == Some(name));
         ensure!(
@@ -89,19 +105,29 @@ fn examine(args: &DoctorArgs) -> anyhow::Result<Vec<Check>> {
             "no network of the file is on {name:?}; add `interface` to one, or leave --config out"
         );
     }
+    settings.retain(|network| network.interface.as_ref() == Some(name));
+    let networks = config.networks.iter().zip(&settings).collect();
+    let demands = link::Demands { networks, workers: config.workers };
     let capabilities = host::Capabilities::of_this_process();
     let mut findings = vec![("kernel", host::kernel()), ("capabilities", capabilities.judge())];
-    match Interface::query(name) {
-        Ok(interface) => {
-            let networks = if args.config.is_some() { &config.networks[..] } else { &[] };
-            findings.extend(link::examine(&interface, networks, config.workers));
-            let needed = interface.locked_octets().ok();
+    let mut modes = Vec::new();
+    match Uplink::query(name) {
+        Ok(uplink) => {
+            findings.extend(link::examine(&uplink, &demands));
+            let mut locked_octets = |nic: &Interface| {
+                let forecast = nic.forecast(demands.mode());
+                let (io, attach) = (forecast.mode.name(), forecast.attach.name());
+                modes.push(Mode { interface: nic.name.clone(), io, attach });
+                nic.locked_octets(forecast.mode).ok()
+            };
+            let needed: Option<usize> = uplink.nics.iter().map(&mut locked_octets).sum();
             findings.extend(needed.map(|it| ("locked_memory", capabilities.judge_memory(it))));
         }
         Err(error) => findings.push(("interface", link::refusal(&error))),
     }
     findings.push(("ports", ports::examine(&config, only_network)));
-    Ok(findings.into_iter().map(|(check, finding)| Check { check, finding }).collect())
+    let checks = findings.into_iter().map(|(check, finding)| Check { check, finding }).collect();
+    Ok(Report { checks, modes })
 }
 
 fn print(Check { check, finding }: &Check, out: &mut impl Write) -> std::io::Result<()> {

@@ -56,6 +56,7 @@ fn recovers(interface: &str) {
         theirs.ip("neighbour flush all");
         until_media_flows(&mut relay, harm);
     }
+    gateway.until("/v1/status", |status| status["faults"] == json!([]));
     assert_eq!(gateway.get("/v1/health")["healthy"], true);
 }
 

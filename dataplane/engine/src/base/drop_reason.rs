@@ -26,6 +26,8 @@ drop_reasons! {
     // Packet I/O
     IpMalformed = "ip_malformed": "The IP or UDP header is cut short or contradicts itself.",
     BadChecksum = "bad_checksum": "The IP or UDP checksum is wrong.",
+    NicOverrun = "nic_overrun": "The NIC had no room for a packet, which may have been the host's.",
+    RedirectFailed = "redirect_failed": "The kernel did not deliver a packet that XDP had redirected.",
     RxRingFull = "rx_ring_full": "The kernel had no room to hand a packet to the worker.",
     TxRingFull = "tx_ring_full": "There was no room to queue a packet for sending.",
     SendFailed = "send_failed": "The kernel refused to send a packet.",

@@ -1,22 +1,23 @@
 //! The thread that keeps next hops current.
 //!
 //! Traffic that bypasses the kernel never makes it resolve or confirm a neighbour, so this thread
-//! tells it which ones are in use, and follows what it announces.
+//! tells it which ones are in use, and follows what it announces. It also runs the [`Watch`].
 
 use std::collections::{HashMap, HashSet};
-use std::net::IpAddr;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
-use nbgw_engine::Nanos;
+use nbgw_engine::{Nanos, NetworkId};
 use nbgw_wire::ethernet::Tags;
 use nix::poll::{PollFd, PollFlags, poll};
 
-use super::netlink::{Change, Neighbour, NeighbourKey, Netlink, Vlan};
 use super::{Hop, Hops, Peer};
 use crate::doorbell::Doorbell;
-use crate::{Error, Interface, now};
+use crate::netlink::{Change, Changes, Neighbour, NeighbourKey, Netlink, Vlan, tags_down_to};
+use crate::uplink::Home;
+use crate::watch::Watch;
+use crate::{Error, now};
 
 /// How often unconfirmed neighbours are refreshed: the kernel's own interval between probes.
 const REFRESH: Nanos = Nanos::from_millis(1000);
@@ -35,8 +36,9 @@ const QUESTIONS: usize = 1024;
 /// Where an XDP network is.
 #[derive(Clone, Debug)]
 pub(crate) struct Site {
-    pub(crate) address: IpAddr,
-    pub(crate) interface: Interface,
+    pub(crate) home: Home,
+    /// The index of the device that its routes should lead to.
+    pub(crate) uplink: u32,
     /// The configured VLAN, if any.
     pub(crate) tags: Tags,
 }
@@ -72,11 +74,12 @@ impl Resolver {
     pub(crate) fn start(
         sites: Vec<Option<Site>>,
         threads: usize,
+        mut watch: Watch,
     ) -> Result<(Self, Vec<Asker>), Error> {
         let hops = Arc::new(Hops::new(sites.len()));
-        for (network, site) in sites.iter().enumerate() {
-            site.iter().for_each(|site| hops.set_source(network, site.interface.mac));
-        }
+        let changes = Changes::open().map_err(Error::system("open a netlink socket"))?;
+        let mut netlink = Netlink::open()?;
+        watch.follow_links(&mut netlink, &hops);
         let doorbell = Arc::new(Doorbell::new()?);
         let (mut producers, questions): (Vec<_>, _) =
             (0..=threads).map(|_| rtrb::RingBuffer::new(QUESTIONS)).unzip();
@@ -84,7 +87,7 @@ impl Resolver {
         let asker = |questions| Asker { hops: hops.clone(), questions, doorbell: doorbell.clone() };
         let askers = producers.into_iter().map(asker).collect();
         let state = State {
-            netlink: Netlink::open().map_err(Error::system("open a netlink socket"))?,
+            netlink,
             sites,
             hops,
             peers: HashMap::new(),
@@ -96,7 +99,7 @@ impl Resolver {
         let thread = std::thread::Builder::new().name("nbgw-routes".into()).spawn(move || {
             // To mark neighbours as used.
             crate::keep_capabilities(&[crate::Capability::CAP_NET_ADMIN]);
-            state.run(questions, &bell)
+            state.run(questions, &bell, changes, watch)
         });
         let thread = Some(thread.map_err(Error::system("start a thread"))?);
         Ok((Self { lifeline, doorbell, thread }, askers))
@@ -156,7 +159,13 @@ struct State {
 }
 
 impl State {
-    fn run(mut self, mut questions: Vec<rtrb::Consumer<Peer>>, doorbell: &Doorbell) {
+    fn run(
+        mut self,
+        mut questions: Vec<rtrb::Consumer<Peer>>,
+        doorbell: &Doorbell,
+        mut changes: Changes,
+        mut watch: Watch,
+    ) {
         let [mut refresh, mut sweep, mut reload] =
             [REFRESH, SWEEP, RELOAD_SPACING].map(Spaced::new);
         let mut outdated = false;
@@ -166,11 +175,17 @@ impl State {
             if questions.last().is_none_or(rtrb::Consumer::is_abandoned) {
                 return;
             }
-            while let Some(change) = self.netlink.change() {
+            let mut changed = false;
+            while let Some(change) = changes.take() {
                 match change {
                     Change::Neighbour(key, neighbour) => self.update(key, neighbour),
-                    Change::Anything => outdated = true,
+                    Change::Anything => changed = true,
                 }
+            }
+            // A bond's failover cannot wait for the next reload.
+            if changed {
+                watch.follow_links(&mut self.netlink, &self.hops);
+                outdated = true;
             }
             for asker in &mut questions {
                 for _ in 0..asker.slots() {
@@ -188,10 +203,12 @@ impl State {
             }
             if refresh.is_due() {
                 self.refresh();
+                watch.follow_links(&mut self.netlink, &self.hops);
+                watch.look(&self.hops, |network| self.why_no_hop(network));
             }
             let until = if outdated { reload.next } else { refresh.next };
-            let mut sources = [doorbell.as_fd(), self.netlink.as_fd()]
-                .map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+            let mut sources =
+                [doorbell.as_fd(), changes.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
             let _ = poll(&mut sources, (until - now()).0.div_ceil(1_000_000) as u16);
         }
     }
@@ -219,9 +236,9 @@ impl State {
 
     fn route(&mut self, peer: Peer) -> Option<Route> {
         let site = self.sites.get(usize::from(peer.network.0))?.as_ref()?;
-        let via = self.netlink.route(site.address, peer.address)?;
+        let via = self.netlink.route(site.home.address, site.home.vrf, peer.address)?;
         let vlan = |index| *self.vlans.entry(index).or_insert_with(|| self.netlink.vlan(index));
-        let tags = tags_down_to(site.interface.index, via.interface, vlan)?;
+        let tags = tags_down_to(site.uplink, via.interface, vlan)?;
         Some(Route { via, tags: if site.tags == Tags::NONE { tags } else { site.tags } })
     }
 
@@ -254,23 +271,26 @@ impl State {
         }
     }
 
+    /// Names a peer that only the kernel can send to, with the reason and the remedy.
+    fn why_no_hop(&self, network: NetworkId) -> Option<String> {
+        let is_there =
+            |peer: &Peer| peer.network == network && !self.hops.host.contains(&peer.address);
+        self.peers.iter().filter(|(peer, _)| is_there(peer)).find_map(|(peer, route)| {
+            let peer = peer.address;
+            let Some(Route { via, .. }) = route else {
+                return Some(format!(
+                    "no plain route to {peer} leaves by it; see `ip route get {peer}`"
+                ));
+            };
+            let is_silent = self.neighbours.get(via)?.neighbour.mac.is_none();
+            is_silent.then(|| format!("the next hop {} does not answer; check it", via.address))
+        })
+    }
+
     /// Asks the kernel everything again. Workers use the old answers until the new ones are in.
     fn reload(&mut self) {
         self.vlans.clear();
         self.neighbours.clear();
-        for (network, site) in self.sites.iter().enumerate() {
-            let Some(Site { interface, .. }) = site else { continue };
-            match self.netlink.mac(interface.index) {
-                Some(mac) => self.hops.set_source(network, mac),
-                None if self.warnings.is_due() => {
-                    tracing::warn!(
-                        "{} is gone: bring it back, then restart the gateway",
-                        interface.name
-                    );
-                }
-                None => {}
-            }
-        }
         for peer in std::mem::take(&mut self.peers).into_keys() {
             if self.hops.routed.contains(peer) {
                 self.resolve(peer);
@@ -288,41 +308,9 @@ fn confirm(netlink: &mut Netlink, key: NeighbourKey) -> Neighbour {
     neighbour
 }
 
-/// The tags that a frame gathers from `device` down to `interface`, if VLAN devices lead there.
-fn tags_down_to(
-    interface: u32,
-    mut device: u32,
-    mut vlan: impl FnMut(u32) -> Option<Vlan>,
-) -> Option<Tags> {
-    let mut tags = Tags::NONE;
-    for _ in 0..2 {
-        if device != interface {
-            let vlan = vlan(device)?;
-            (tags, device) = (tags.inside(vlan.protocol, vlan.id), vlan.parent);
-        }
-    }
-    (device == interface).then_some(tags)
-}
-
 #[cfg(test)]
 mod tests {
-    use nbgw_wire::ethernet::VlanId;
-
     use super::*;
-
-    #[test]
-    fn a_route_by_vlan_devices_gives_their_tags() {
-        let vlan = |device| match device {
-            3 => Some(Vlan { parent: 2, protocol: 0x88a8, id: VlanId::new(10)? }),
-            4 => Some(Vlan { parent: 3, protocol: 0x8100, id: VlanId::new(20)? }),
-            _ => None,
-        };
-        assert_eq!(tags_down_to(2, 2, vlan), Some(Tags::NONE));
-        assert_eq!(tags_down_to(2, 3, vlan), Some(Tags(0x88a8_000a)));
-        assert_eq!(tags_down_to(2, 4, vlan), Some(Tags(0x8100_0014_88a8_000a)));
-        assert_eq!(tags_down_to(9, 4, vlan), None, "another interface's VLAN");
-        assert_eq!(tags_down_to(2, 5, vlan), None, "another interface");
-    }
 
     #[test]
     fn warnings_are_rate_limited() {

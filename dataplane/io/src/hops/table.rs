@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU64, fence};
 
 use nbgw_wire::ethernet::Tags;
 
-use super::{Hop, Peer, mac_from_word, mac_to_word, to_ipv6};
+use super::{GOLDEN_RATIO, Hop, Peer, mac_from_word, mac_to_word, to_ipv6};
 
 /// How many slots from its home a peer may lie.
 const PROBES: usize = 32;
@@ -41,7 +41,6 @@ impl Key {
 
     #[inline(always)]
     fn hash(self) -> usize {
-        const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
         let high = (self.address[0] ^ u64::from(self.network) << 32).wrapping_mul(GOLDEN_RATIO);
         ((high ^ self.address[1]).wrapping_mul(GOLDEN_RATIO) >> 40) as usize
     }

@@ -19,6 +19,7 @@ use socket2::{Domain, Socket, Type};
 
 use crate::Error;
 use crate::sys::{grow_receive_buffer, grow_send_buffer, set_option};
+use crate::uplink::Home;
 
 /// For a socket that carries a whole trunk: 20 ms at 400,000 packets/s, as the kernel counts.
 const TRUNK_BUFFER: libc::c_int = 16 << 20;
@@ -48,15 +49,25 @@ impl Token {
 }
 
 /// Opens the socket of one port.
-pub(crate) fn open(address: SocketAddr) -> Result<OwnedFd, Error> {
-    let socket = unbound(address.ip()).map_err(Error::system("open a UDP socket"))?;
-    socket.bind(&address.into()).map_err(|cause| bind_error(address, cause))?;
+pub(crate) fn open(home: Home, port: Port) -> Result<OwnedFd, Error> {
+    let socket = unbound(home.address).map_err(Error::system("open a UDP socket"))?;
+    bind(&socket, home, port)?;
     Ok(socket.into())
 }
 
+fn bind(socket: &Socket, home: Home, port: Port) -> Result<(), Error> {
+    const SO_BINDTOIFINDEX: libc::c_int = 62;
+    if let Some(vrf) = home.vrf {
+        // It is refused where `ip vrf exec` has already done it.
+        let _ = set_option(socket, libc::SOL_SOCKET, SO_BINDTOIFINDEX, vrf);
+    }
+    let address = SocketAddr::new(home.address, port.0);
+    socket.bind(&address.into()).map_err(|cause| bind_error(address, cause))
+}
+
 /// Opens the socket of a multiplex port.
-pub(crate) fn open_trunk(address: SocketAddr) -> Result<OwnedFd, Error> {
-    let socket = open(address)?;
+pub(crate) fn open_trunk(home: Home, port: Port) -> Result<OwnedFd, Error> {
+    let socket = open(home, port)?;
     grow_receive_buffer(&socket, TRUNK_BUFFER);
     grow_send_buffer(&socket, TRUNK_BUFFER);
     Ok(socket)
@@ -64,9 +75,9 @@ pub(crate) fn open_trunk(address: SocketAddr) -> Result<OwnedFd, Error> {
 
 /// Opens a socket that says which port each datagram was sent to. Its own port must be one of
 /// the network's, since one that the kernel chose might later be wanted for a circuit.
-pub(crate) fn open_collector(address: SocketAddr) -> Result<OwnedFd, Error> {
-    let socket = open_trunk(address)?;
-    let (level, name) = match address.ip() {
+pub(crate) fn open_collector(home: Home, port: Port) -> Result<OwnedFd, Error> {
+    let socket = open_trunk(home, port)?;
+    let (level, name) = match home.address {
         IpAddr::V4(_) => (libc::SOL_IP, libc::IP_RECVORIGDSTADDR),
         IpAddr::V6(_) => (libc::SOL_IPV6, libc::IPV6_RECVORIGDSTADDR),
     };
@@ -75,8 +86,8 @@ pub(crate) fn open_collector(address: SocketAddr) -> Result<OwnedFd, Error> {
 }
 
 /// Fails if a socket of the host has the port, as XDP would silently take its traffic.
-pub(crate) fn check_free(address: SocketAddr) -> Result<(), Error> {
-    match open(address) {
+pub(crate) fn check_free(home: Home, port: Port) -> Result<(), Error> {
+    match open(home, port) {
         Err(error @ Error::AddressInUse { .. }) => Err(error),
         _ => Ok(()),
     }

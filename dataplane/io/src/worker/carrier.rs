@@ -3,13 +3,13 @@
 use std::net::IpAddr;
 
 use nbgw_engine::{DropReason, Engine, Inbound, Nanos, NetworkId};
-use nbgw_wire::ethernet::Tags;
+use nbgw_wire::ethernet::{Link, Tags};
 use nbgw_wire::ids::Port;
 use nbgw_wire::udp::{self, Datagram};
 
 use super::outlet::Outlet;
 use super::transfer::Record;
-use crate::hops::Peer;
+use crate::hops::{Direction, Peer};
 use crate::mailbox::Order;
 use crate::sockets::{Incoming, Token};
 use crate::waiting::Work;
@@ -117,10 +117,12 @@ impl Carrier {
         };
         let (network, local_port) = (local.network, Port(destination.port()));
 
+        // A NIC may have stripped the configured tag.
+        let tags = if link.tags == Tags::NONE { local.tags } else { link.tags };
         if let Some(asker) = &self.outlet.asker
-            && (local.tags == Tags::NONE || local.tags == link.tags)
+            && (local.tags == Tags::NONE || local.tags == tags)
         {
-            asker.hops.learn(Peer { network, address: source.ip() }, &link);
+            asker.hops.learn(Peer { network, address: source.ip() }, &Link { tags, ..link });
         }
         Some(Inbound { network, local_port, remote: source, payload })
     }
@@ -129,8 +131,10 @@ impl Carrier {
     pub(super) fn carry_datagrams(&mut self, token: Token, incoming: &Incoming, epoch: Nanos) {
         self.obey();
         for (envelope, payload) in incoming.iter() {
-            if envelope.local_port.is_some() {
+            if let (Some(_), Some(asker)) = (envelope.local_port, &self.outlet.asker) {
                 self.outlet.mailbox.shared.kernel_received.add(1);
+                let peer = Peer { network: token.network, address: envelope.remote.ip() };
+                asker.hops.note_detour(peer, Direction::In);
             }
             let local_port = envelope.local_port.unwrap_or(token.port);
             let datagram =

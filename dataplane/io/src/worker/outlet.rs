@@ -12,7 +12,7 @@ use super::transfer::Colleague;
 use crate::Latency;
 use crate::capture::Tap;
 use crate::doorbell::Doorbell;
-use crate::hops::{Asker, Peer};
+use crate::hops::{Asker, Direction, Peer};
 use crate::mailbox::WorkerEnd;
 use crate::sockets::{RawSender, Sockets};
 use crate::xdp::Transmitter;
@@ -23,9 +23,9 @@ const ROUTINE_BATCH: u32 = 128;
 /// How one worker sends on one network.
 pub(crate) enum Exit {
     Sockets,
-    /// By its own queue, which has this place among its transmitters.
+    /// By its own queue on one of the uplink's NICs. Their transmitters start at this place.
     Queue {
-        transmitter: usize,
+        first_transmitter: usize,
         address: IpAddr,
         detour: RawSender,
     },
@@ -106,7 +106,7 @@ impl Outlet {
     #[inline(always)]
     fn try_send(&mut self, outbound: &Outbound<'_>) -> Result<(), DropReason> {
         match &mut self.exits[usize::from(outbound.network.0)] {
-            Exit::Queue { transmitter, address, detour } => {
+            Exit::Queue { first_transmitter, address, detour } => {
                 let datagram = Datagram {
                     source: SocketAddr::new(*address, outbound.local_port.0),
                     destination: outbound.remote,
@@ -114,11 +114,14 @@ impl Outlet {
                     payload: outbound.payload,
                 };
                 let peer = Peer { network: outbound.network, address: outbound.remote.ip() };
-                let Some(link) = self.asker.as_mut().and_then(|asker| asker.link(peer)) else {
+                let asker = self.asker.as_mut().expect("a network uses XDP");
+                let Some((link, nic)) = asker.link(peer).zip(asker.hops.sender(outbound)) else {
                     self.mailbox.shared.kernel_sent.add(1);
+                    asker.hops.note_detour(peer, Direction::Out);
                     return detour.send(&datagram);
                 };
-                self.transmitters[*transmitter].send(|frame| datagram.emit_frame(&link, frame))
+                let transmitter = &mut self.transmitters[*first_transmitter + nic];
+                transmitter.send(|frame| datagram.emit_frame(&link, frame))
             }
             Exit::Sockets => {
                 self.sockets.send(outbound);

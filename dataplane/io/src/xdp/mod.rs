@@ -1,5 +1,7 @@
-//! AF_XDP on one interface: the program, and a socket on every queue.
+//! AF_XDP on one NIC: the program, and a socket on every queue.
 
+mod drivers;
+mod gauge;
 mod program;
 mod receiver;
 mod ring;
@@ -11,27 +13,24 @@ use std::net::IpAddr;
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
+pub use drivers::Forecast;
+use gauge::Indices;
+pub(crate) use gauge::{Gauge, Reading};
 use nbgw_engine::Nanos;
-use nbgw_wire::ethernet::Link;
 use nix::sys::resource::Resource;
 pub(crate) use program::Program;
 pub(crate) use receiver::{Batch, Receiver, arrival};
-use socket::{Geometry, HEADROOM, Socket};
+use socket::{Geometry, Socket};
 pub(crate) use transmitter::Transmitter;
 
-use crate::{Attach, Error, Interface, IoMode, QueueStatus, Waiting, XdpMode};
+use crate::sys::on_core;
+use crate::{Attach, Error, Fallback, Interface, IoMode, QueueStatus, Waiting, XdpMode};
 
 /// Frames taken or given at once: a NAPI budget.
 pub(crate) const BATCH: u32 = 64;
 
 /// How soon to kick again when the kernel has left frames in a transmit ring.
 pub(crate) const RETRY: Nanos = Nanos::from_millis(1);
-
-/// Receive frames of an interface, shared out among its queues: 20 ms at 1.6 million packets/s.
-const RECEIVE_FRAMES: u32 = 32_768;
-
-/// A trunk lands on one queue, however many there are: 20 ms at 400,000 packets/s.
-const FEWEST_RECEIVE_FRAMES: u32 = 8192;
 
 /// The kernel frees a queue some time after its last socket closed, and a dying process its link.
 const QUEUE_PATIENCE: Duration = Duration::from_secs(5);
@@ -40,115 +39,155 @@ const LINK_PATIENCE: Duration = Duration::from_secs(1);
 pub(crate) struct Queue {
     pub(crate) receiver: Receiver,
     pub(crate) transmitter: Transmitter,
+    pub(crate) gauge: Gauge,
     pub(crate) status: QueueStatus,
 }
 
-/// Attaches the program for these distinct addresses, with no port steered yet.
+/// Attaches the program for these distinct addresses, with no port steered yet. The queues are
+/// dealt out in turn to threads on `cores`, and their memory is put near those.
 pub(crate) fn open(
-    interface: &Interface,
+    nic: &Interface,
     addresses: &[IpAddr],
     mode: XdpMode,
     waiting: Waiting,
+    cores: &[Option<usize>],
 ) -> Result<(Program, Vec<Queue>), Error> {
-    let geometry = geometry(interface)?;
+    // Refuses a jumbo MTU before the link is reset.
+    Geometry::new(nic, false)?;
     crate::sys::raise_limit(Resource::RLIMIT_MEMLOCK);
-    let mut program =
-        Program::load(interface, addresses, (geometry.frame_octets - HEADROOM) as u32)?;
-    let attach = attach(&mut program, interface, mode)?;
+    let mut program = Program::load(nic, addresses)?;
+    let mut fallback = attach(&mut program, nic, mode)?;
+    let is_native = fallback.is_none() && mode != XdpMode::Generic;
+    let attach = if is_native { Attach::Native } else { Attach::Generic };
+    // virtio-net opens further queues for XDP, and receives on those too.
+    let nic = &Interface::query(&nic.name)?;
+    let mut zero_copy = is_native && mode != XdpMode::Copy;
     let mut queues = Vec::new();
-    for number in 0..interface.queues {
-        let (mut receiver, mut transmitter) = Socket::open(&interface.name, geometry)?;
-        let zero_copy = bind(&receiver.socket, interface, number, mode, attach)?;
+    for (number, core) in (0..nic.queues).zip(cores.iter().cycle()) {
+        let (mut receiver, mut transmitter, indices) = loop {
+            match on_core(*core, || bind(nic, number, zero_copy))? {
+                Ok(halves) => break halves,
+                Err(why) if zero_copy => {
+                    fallback =
+                        Some(settle_for_less(nic, mode, "zero-copy AF_XDP", "copy mode", why)?);
+                    zero_copy = false;
+                }
+                Err(why) => return Err(nic.lacks("AF_XDP", why)),
+            }
+        };
         transmitter.zero_copy = zero_copy;
         receiver.busy_polled = zero_copy
             && waiting == Waiting::BusyPoll
             && receiver.socket.prefer_busy_polling().is_ok();
-        program.set_queue(number, receiver.as_fd())?;
+        transmitter.busy_polled = receiver.busy_polled;
+        let tally = program.set_queue(number, receiver.as_fd(), receiver.socket.geometry.room())?;
         let status = QueueStatus {
             mode: if zero_copy { IoMode::XdpZeroCopy } else { IoMode::XdpCopy },
-            interface: Some(interface.name.clone()),
+            interface: Some(nic.name.clone()),
             queue: number,
             attach: Some(attach),
+            fallback: fallback.clone(),
         };
-        queues.push(Queue { receiver, transmitter, status });
+        queues.push(Queue { receiver, transmitter, gauge: Gauge { tally, indices }, status });
     }
     Ok((program, queues))
 }
 
-pub(crate) fn locked_octets(interface: &Interface) -> Result<usize, Error> {
-    let Geometry { frame_octets, receive_frames } = geometry(interface)?;
-    let frames = (receive_frames + socket::TRANSMIT_FRAMES) as usize;
-    Ok(interface.queues as usize * frames * frame_octets)
-}
+impl Interface {
+    /// The memory that XDP would lock for all queues. Fails if the MTU is too large for XDP.
+    pub fn locked_octets(&self, mode: IoMode) -> Result<usize, Error> {
+        Ok(self.queues as usize * Geometry::new(self, mode == IoMode::XdpZeroCopy)?.octets())
+    }
 
-fn geometry(interface: &Interface) -> Result<Geometry, Error> {
-    let needed = HEADROOM + Link::MAX_OCTETS + interface.mtu;
-    let frame_octets = [2048, 4096].into_iter().find(|octets| needed <= *octets);
-    let share = RECEIVE_FRAMES / interface.queues.next_power_of_two();
-    Ok(Geometry {
-        frame_octets: frame_octets.ok_or_else(|| jumbo(interface))?,
-        receive_frames: share.max(FEWEST_RECEIVE_FRAMES),
-    })
-}
+    fn jumbo(&self) -> Error {
+        Error::JumboMtu { interface: self.name.clone(), mtu: self.mtu }
+    }
 
-fn jumbo(interface: &Interface) -> Error {
-    Error::JumboMtu { interface: interface.name.clone(), mtu: interface.mtu }
-}
-
-fn attach(program: &mut Program, interface: &Interface, mode: XdpMode) -> Result<Attach, Error> {
-    let name = || interface.name.clone();
-    let attach = if mode == XdpMode::Generic { Attach::Generic } else { Attach::Native };
-    let Err(cause) = patiently(LINK_PATIENCE, || program.attach(interface, attach)) else {
-        return Ok(attach);
-    };
-    match cause.raw_os_error() {
-        Some(libc::EBUSY | libc::EEXIST) => Err(Error::AlreadyAttached { interface: name() }),
-        Some(libc::EPERM) => {
-            Err(Error::Capability { interface: name(), action: "attach the XDP program" })
-        }
-        _ if mode == XdpMode::Auto => {
-            tracing::warn!(
-                "{}: native XDP is unavailable ({cause}); using generic XDP, which is slower",
-                interface.name
-            );
-            self::attach(program, interface, XdpMode::Generic)
-        }
-        _ if attach == Attach::Generic => {
-            Err(Error::Program { interface: name(), cause: cause.to_string() })
-        }
-        Some(libc::ERANGE) => Err(jumbo(interface)),
-        // Drivers do not agree on how to say that the MTU is too large.
-        Some(libc::EINVAL) if interface.mtu > 1500 => Err(jumbo(interface)),
-        _ => Err(Error::ModeUnavailable {
-            interface: name(),
-            demanded: "native XDP",
-            cause: cause.to_string(),
-        }),
+    fn lacks(&self, demanded: &'static str, Fallback { reason, remedy }: Fallback) -> Error {
+        Error::ModeUnavailable { interface: self.name.clone(), demanded, cause: reason, remedy }
     }
 }
 
-/// Says whether the socket is zero-copy.
-fn bind(
-    socket: &Socket,
-    interface: &Interface,
-    queue: u32,
+/// Logs the fall-back, or fails if a mode is demanded.
+fn settle_for_less(
+    nic: &Interface,
     mode: XdpMode,
+    wanted: &'static str,
+    instead: &str,
+    why: Fallback,
+) -> Result<Fallback, Error> {
+    if mode != XdpMode::Auto {
+        return Err(nic.lacks(wanted, why));
+    }
+    tracing::warn!("{}: using {instead}, for want of {wanted}: {why}", nic.name);
+    Ok(why)
+}
+
+/// Says why, if it had to fall back to generic XDP.
+fn attach(
+    program: &mut Program,
+    nic: &Interface,
+    mode: XdpMode,
+) -> Result<Option<Fallback>, Error> {
+    let mut fallback = None;
+    if mode != XdpMode::Generic {
+        let why = match drivers::against_bond(nic) {
+            Some(why) => why,
+            None => match try_attach(program, nic, Attach::Native)? {
+                Ok(()) => return Ok(None),
+                Err(cause) => {
+                    let words = program.why_refused(nic).unwrap_or_else(|| cause.to_string());
+                    drivers::explain(nic, words, drivers::against_native(nic))
+                }
+            },
+        };
+        fallback = Some(settle_for_less(nic, mode, "native XDP", "the slower generic XDP", why)?);
+    }
+    let failure =
+        |cause: io::Error| Error::Program { interface: nic.name.clone(), cause: cause.to_string() };
+    try_attach(program, nic, Attach::Generic)?.map(|()| fallback).map_err(failure)
+}
+
+/// The inner failure is one that another mode may not have.
+fn try_attach(
+    program: &mut Program,
+    nic: &Interface,
     attach: Attach,
-) -> Result<bool, Error> {
-    let zero_copy = attach == Attach::Native && mode != XdpMode::Copy;
-    let Err(cause) = patiently(QUEUE_PATIENCE, || socket.bind(interface, queue, zero_copy)) else {
-        return Ok(zero_copy);
-    };
-    let name = interface.name.clone();
-    match cause.raw_os_error() {
-        Some(libc::EBUSY) => Err(Error::QueueInUse { interface: name, queue }),
-        _ if zero_copy && mode == XdpMode::Auto => {
-            bind(socket, interface, queue, XdpMode::Copy, attach)
+) -> Result<io::Result<()>, Error> {
+    let outcome = patiently(LINK_PATIENCE, || program.attach(nic, attach));
+    let interface = nic.name.clone();
+    match outcome.as_ref().err().and_then(io::Error::raw_os_error) {
+        // A driver that splits headers from data answers EBUSY too.
+        Some(libc::EBUSY) if attach == Attach::Native && nic.has_xdp_program() == Some(false) => {
+            Ok(outcome)
         }
-        _ => {
-            let demanded = if zero_copy { "zero-copy AF_XDP" } else { "AF_XDP" };
-            Err(Error::ModeUnavailable { interface: name, demanded, cause: cause.to_string() })
+        Some(libc::EBUSY | libc::EEXIST) => Err(Error::AlreadyAttached { interface }),
+        Some(libc::EPERM) => Err(Error::Capability { interface, action: "attach the XDP program" }),
+        _ => Ok(outcome),
+    }
+}
+
+/// Opens the socket of one queue. The inner failure is one that another mode may not have.
+fn bind(
+    nic: &Interface,
+    queue: u32,
+    zero_copy: bool,
+) -> Result<Result<(Receiver, Transmitter, Indices), Fallback>, Error> {
+    let obstacle = || drivers::against_zero_copy(nic).filter(|_| zero_copy);
+    if zero_copy
+        && drivers::surely_lacks_zero_copy(nic)
+        && let Some(why) = obstacle()
+    {
+        return Ok(Err(why));
+    }
+    let halves = Socket::open(&nic.name, Geometry::new(nic, zero_copy)?)?;
+    match patiently(QUEUE_PATIENCE, || halves.0.socket.bind(nic, queue, zero_copy)) {
+        Ok(()) => Ok(Ok(halves)),
+        Err(cause) if cause.raw_os_error() == Some(libc::EBUSY) => {
+            Err(Error::QueueInUse { interface: nic.name.clone(), queue })
         }
+        // Here the kernel gives no more than a number.
+        Err(cause) => Ok(Err(drivers::explain(nic, cause.to_string(), obstacle()))),
     }
 }
 

@@ -1,27 +1,57 @@
 //! Loads the programs of `ebpf/`, and keeps their maps.
+#![allow(unsafe_code)]
 
 use std::error::Error as StdError;
 use std::fs::File;
 use std::io;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use aya::maps::{Array, HashMap, Map, SockMap, XskMap};
 use aya::programs::{ProgramError, SkLookup, Xdp, XdpMode};
 use aya::{Ebpf, EbpfLoader};
 use nbgw_wire::ids::Port;
 
+use crate::netlink::Netlink;
+use crate::sys::Mapping;
 use crate::{Attach, Error, Interface};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("XDP_OBJECT"));
 
 const WORDS_PER_SLOT: u32 = 65_536 / 64;
 
-/// The programs for one interface. They are attached by BPF links, which the kernel removes when
+/// `Tally` of the XDP program, in words.
+const TALLY_WORDS: usize = 16;
+const MAX_FRAME: usize = 0;
+const REDIRECTED: usize = 1;
+
+/// What the XDP program keeps for one queue.
+pub(super) struct Tally {
+    map: Arc<Mapping>,
+    queue: u32,
+}
+
+impl Tally {
+    fn word(&self, place: usize) -> &AtomicU32 {
+        let place = self.queue as usize * TALLY_WORDS + place;
+        assert!(place < self.map.octets() / size_of::<u32>());
+        // SAFETY: an aligned word of the mapping, which the program reads and writes whole.
+        unsafe { AtomicU32::from_ptr(self.map.start().cast::<u32>().add(place)) }
+    }
+
+    pub(super) fn redirected(&self) -> u32 {
+        self.word(REDIRECTED).load(Ordering::Acquire)
+    }
+}
+
+/// The programs for one NIC. They are attached by BPF links, which the kernel removes when
 /// this is dropped or the process dies.
 pub(crate) struct Program {
     object: Ebpf,
+    tallies: Arc<Mapping>,
     interface: String,
     /// By slot.
     addresses: Vec<IpAddr>,
@@ -29,23 +59,28 @@ pub(crate) struct Program {
 
 impl Program {
     /// Loads the programs for these distinct addresses, with no port steered yet.
-    pub(super) fn load(
-        interface: &Interface,
-        addresses: &[IpAddr],
-        max_frame: u32,
-    ) -> Result<Self, Error> {
+    pub(super) fn load(interface: &Interface, addresses: &[IpAddr]) -> Result<Self, Error> {
         let slots = addresses.len().max(1) as u32;
+        let queues = interface.max_queues();
         let object = EbpfLoader::new()
             .btf(None)
-            .override_global("MAX_FRAME", &max_frame, true)
             .map_max_entries("ADDRESSES", slots)
             .map_max_entries("PORTS", slots * WORDS_PER_SLOT)
             .map_max_entries("KERNEL_SOCKETS", slots)
-            .map_max_entries("QUEUES", interface.queues)
+            .map_max_entries("QUEUES", queues)
+            .map_max_entries("TALLIES", queues)
             .load(OBJECT)
             .map_err(|cause| refusal(&interface.name, &cause))?;
-        let mut program =
-            Self { object, interface: interface.name.clone(), addresses: addresses.into() };
+        let Some(Map::Array(tallies)) = object.map("TALLIES") else { unreachable!("it has it") };
+        let octets = queues as usize * size_of::<[u32; TALLY_WORDS]>();
+        let tallies = Mapping::shared(tallies.fd().as_fd(), 0, octets);
+        let tallies = Arc::new(tallies.map_err(Error::system("map the XDP program's counts"))?);
+        let mut program = Self {
+            object,
+            tallies,
+            interface: interface.name.clone(),
+            addresses: addresses.into(),
+        };
         program.attempt(|program| {
             let mut slots: HashMap<_, [u8; 16], u32> = program.map("ADDRESSES").try_into()?;
             for (slot, address) in (0..).zip(addresses) {
@@ -64,8 +99,24 @@ impl Program {
         }
     }
 
-    pub(super) fn set_queue(&mut self, queue: u32, socket: BorrowedFd<'_>) -> Result<(), Error> {
-        self.attempt(|program| Ok(XskMap::try_from(program.map("QUEUES"))?.set(queue, socket, 0)?))
+    /// The driver's own words, after it has refused [`Attach::Native`].
+    pub(super) fn why_refused(&mut self, interface: &Interface) -> Option<String> {
+        Netlink::open().ok()?.why_no_native_xdp(interface.index, self.xdp().fd().ok()?.as_fd())
+    }
+
+    /// Sends a queue's frames of up to `room` octets to `socket`.
+    pub(super) fn set_queue(
+        &mut self,
+        queue: u32,
+        socket: BorrowedFd<'_>,
+        room: usize,
+    ) -> Result<Tally, Error> {
+        self.attempt(
+            |program| Ok(XskMap::try_from(program.map("QUEUES"))?.set(queue, socket, 0)?),
+        )?;
+        let tally = Tally { map: self.tallies.clone(), queue };
+        tally.word(MAX_FRAME).store(room as u32, Ordering::Release);
+        Ok(tally)
     }
 
     /// Has the kernel give `sockets`, one for each address, what reaches it for our ports.

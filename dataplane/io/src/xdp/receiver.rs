@@ -45,8 +45,8 @@ impl Receiver {
 
     #[inline]
     fn available(&mut self) -> u32 {
-        if self.received.available() < BATCH && (self.busy_polled || self.fill.needs_wakeup()) {
-            self.socket.kick_receive();
+        if self.busy_polled && self.received.available() < BATCH {
+            self.socket.busy_poll();
         }
         self.received.available().min(BATCH)
     }

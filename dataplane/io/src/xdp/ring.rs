@@ -19,7 +19,7 @@ pub(super) struct Ring<T> {
 }
 
 impl<T: Copy> Ring<T> {
-    /// `entries` is the power of two that the ring was created with.
+    /// `entries` is the power of two that the ring was created with, or 1 to see only its indices.
     pub(super) fn map(
         socket: BorrowedFd<'_>,
         page: libc::off_t,
@@ -43,15 +43,22 @@ impl<T: Copy> Ring<T> {
         entries.cast::<T>().wrapping_add((index & self.mask) as usize)
     }
 
+    /// Entries since the start that the producer has shown.
     #[inline]
-    pub(super) fn needs_wakeup(&self) -> bool {
-        self.word(self.offsets.flags).load(Ordering::Relaxed) & libc::XDP_RING_NEED_WAKEUP != 0
+    pub(super) fn produced(&self) -> u32 {
+        self.word(self.offsets.producer).load(Ordering::Acquire)
+    }
+
+    /// Entries since the start that the consumer has given back.
+    #[inline]
+    pub(super) fn consumed(&self) -> u32 {
+        self.word(self.offsets.consumer).load(Ordering::Acquire)
     }
 
     /// As consumer: how many entries wait.
     #[inline]
     pub(super) fn available(&self) -> u32 {
-        self.word(self.offsets.producer).load(Ordering::Acquire).wrapping_sub(self.next)
+        self.produced().wrapping_sub(self.next)
     }
 
     /// As consumer: the entry `ahead` places on, which `available` has counted.
@@ -85,6 +92,6 @@ impl<T: Copy> Ring<T> {
     /// As producer: how many entries the kernel has yet to take.
     #[inline]
     pub(super) fn untaken(&self) -> u32 {
-        self.next.wrapping_sub(self.word(self.offsets.consumer).load(Ordering::Acquire))
+        self.next.wrapping_sub(self.consumed())
     }
 }

@@ -24,6 +24,8 @@ pub(crate) struct Transmitter {
     behind: bool,
     refused: u64,
     pub(super) zero_copy: bool,
+    /// As [`super::Receiver::busy_polled`].
+    pub(super) busy_polled: bool,
 }
 
 impl Transmitter {
@@ -44,6 +46,7 @@ impl Transmitter {
             behind: false,
             refused: 0,
             zero_copy: false,
+            busy_polled: false,
         }
     }
 
@@ -56,7 +59,7 @@ impl Transmitter {
         let address = self.take_frame().ok_or(DropReason::TxRingFull)?;
         // Frames are a power of two apart. Staggered, their starts do not crowd a few cache sets.
         let address = address + (address >> 5 & 0xc0);
-        let room = self.socket.geometry.frame_octets - super::socket::HEADROOM;
+        let room = self.socket.geometry.room();
         // SAFETY: a frame from the free stack is in no ring, so nothing else touches it.
         let Some(length) = write(unsafe { &mut *self.socket.locate(address, room) }) else {
             self.free.push(self.socket.frame_start(address));
@@ -119,8 +122,11 @@ impl Transmitter {
         self.transmit.publish();
         if !self.zero_copy {
             self.kick_until_sent();
-        } else if self.transmit.needs_wakeup() {
+        } else if self.transmit.untaken() > 0 {
             let _ = self.socket.kick_transmit();
+            if self.busy_polled && self.transmit.untaken() > 0 {
+                self.socket.wake_transmit();
+            }
         }
         self.behind = self.transmit.untaken() > 0;
         self.reclaim();

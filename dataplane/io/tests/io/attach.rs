@@ -168,7 +168,10 @@ fn a_missing_capability_is_named() {
     let Some(pair) = Pair::new(1) else { return };
     for missing in [CAP_NET_ADMIN, CAP_NET_RAW, CAP_PERFMON, CAP_BPF] {
         let mask = 1 << missing | 1 << CAP_SYS_ADMIN;
-        let error = pair.gateway.run(|| without(mask, || start_here().err().expect("a refusal")));
+        let Some(error) = pair.gateway.run(|| without(mask, || start_here().err())) else {
+            assert_eq!(missing, CAP_PERFMON, "only that is not needed by the newest verifiers");
+            continue;
+        };
         assert!(
             matches!(error, Error::Capability { .. }) && error.to_string().contains("CAP_BPF"),
             "{error}"

@@ -25,8 +25,14 @@ impl Fixture {
         let (mut program, queues) = pair.gateway.run(|| {
             let interface = Interface::query(Pair::INTERFACE).unwrap();
             let addresses = [OURS.into(), OURS_V6.into()];
-            crate::xdp::open(&interface, &addresses, crate::XdpMode::Auto, crate::Waiting::Adaptive)
-                .unwrap()
+            crate::xdp::open(
+                &interface,
+                &addresses,
+                crate::XdpMode::Auto,
+                crate::Waiting::Adaptive,
+                &[None],
+            )
+            .unwrap()
         });
         program.steer(OURS.into(), Port(16390)..=Port(16521), true).unwrap();
         program.steer(OURS_V6.into(), Port(2002)..=Port(2002), true).unwrap();
