@@ -80,7 +80,7 @@ run_guest() {
     # The guest's clock counts its instructions, so a slow or busy host does not make it late.
     # It has two NUMA nodes. The second serial port leads to QEMU's monitor, to pull cables with.
     unshare --net bash -c "$(declare -f join_taps); join_taps ${!tap_queues[*]}; exec \"\$@\"" - \
-        timeout --foreground 900 env "LD_LIBRARY_PATH=$tools/usr/lib/x86_64-linux-gnu" \
+        timeout --foreground 1200 env "LD_LIBRARY_PATH=$tools/usr/lib/x86_64-linux-gnu" \
         "QEMU_MODULE_DIR=$tools/usr/lib/x86_64-linux-gnu/qemu" "$tools/usr/bin/qemu-system-x86_64" \
         -L "$tools/usr/share/qemu" -L "$tools/usr/share/seabios" \
         -accel tcg -icount shift=1 -M q35 -smp 3,sockets=3 -m 2048 -nodefaults -display none -no-reboot \

@@ -55,7 +55,7 @@ fn full_frames_reach_calls_and_the_host_at_every_mtu_on_virtio() {
 #[test]
 #[ignore = "needs the guest"]
 fn busy_polling_sends() {
-    for nic in ["igb0", "virtio"] {
+    for nic in ["virtio", "igb0"] {
         let lab = Lab::on(nic);
         let mut gateway =
             lab.start_in(ZERO_COPY, nic, "[dataplane]\nbusy_poll = true\nworkers = 1");
@@ -103,8 +103,8 @@ fn each_workers_frames_lie_on_its_own_node() {
             maps.lines().filter(|line| !line.contains("file=")).flat_map(|line| line.split(' '));
         fields.filter_map(|field| field.strip_prefix(node)?.parse().ok()).collect()
     };
-    // A queue's frames take over 12,288 pages, and nothing else comes near that.
-    let queues = ["N0=", "N1="].map(|node| pages(node).iter().map(|it| it / 12_288).sum::<u64>());
+    // A queue's frames take 8,192 to 16,384 pages, and nothing else comes near that.
+    let queues = ["N0=", "N1="].map(|node| pages(node).iter().map(|it| it / 8192).sum::<u64>());
     assert_eq!(queues, [1, 1], "{maps}");
 }
 
