@@ -8,7 +8,6 @@ use nbgw_signalling::ipbcp::bctp;
 use nbgw_signalling::sdp::Description;
 use nbgw_wire::ids::Port;
 
-use crate::model::TerminationType;
 pub use crate::signalling::fuzzing::h248;
 pub use crate::state::fuzzing::{journal, journal_of};
 use crate::{Config, Gateway, Offline};
@@ -44,7 +43,7 @@ pub fn sdp(octets: &[u8]) -> bool {
     for description in alternatives {
         description.audio_address();
         for format in description.media.iter().flat_map(|media| &media.formats) {
-            format.termination(TerminationType::Nb);
+            format.listed(None);
         }
         Description::parse(&description.to_string()).expect("our own SDP");
     }

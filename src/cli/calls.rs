@@ -4,7 +4,7 @@ use std::io::Write;
 use std::net::SocketAddr;
 
 use nbgw_control::Client;
-use nbgw_control::view::{CallList, CallView, TerminationView, TransportView, UpView};
+use nbgw_control::view::{CallList, CallView, TerminationView, TransportView, Unusable, UpView};
 use nbgw_model::{Direction, Mux};
 
 use super::table::{Table, or_dash};
@@ -33,13 +33,19 @@ pub(crate) fn show_calls(
     let mut table = Table::new(&headings);
     for call in &list.calls {
         for (position, termination) in call.terminations.iter().enumerate() {
-            add_row(&mut table, (position == 0).then_some(call), termination);
+            let unusable = call.unusable.as_ref().filter(|it| it.termination == position);
+            add_row(&mut table, (position == 0).then_some(call), termination, unusable);
         }
     }
     Ok(table.write(out)?)
 }
 
-fn add_row(table: &mut Table, call: Option<&CallView>, termination: &TerminationView) {
+fn add_row(
+    table: &mut Table,
+    call: Option<&CallView>,
+    termination: &TerminationView,
+    unusable: Option<&Unusable>,
+) {
     let media = call.map_or("", |call| call.media.name()).replace('_', "-");
     let call = call.map_or_else(String::new, |call| match &call.name {
         Some(name) => format!("{} {name}", call.id),
@@ -58,15 +64,16 @@ fn add_row(table: &mut Table, call: Option<&CallView>, termination: &Termination
         }
     };
     let [received, lost, sent] = counts.map(or_dash);
-    let (kind, codec, state) = (word(termination.kind), &termination.codec, state(termination));
+    let (kind, codec, state) =
+        (word(termination.kind), &termination.codec, state(termination, unusable));
     table.row(&[
         &call, &media, &kind, &local, &remote, codec, &received, &lost, &jitter, &slips, &sent,
         &state,
     ]);
 }
 
-fn state(termination: &TerminationView) -> String {
-    let mut words = Vec::new();
+fn state(termination: &TerminationView, unusable: Option<&Unusable>) -> String {
+    let mut words: Vec<_> = unusable.iter().map(|it| format!("unusable ({})", it.reason)).collect();
     if termination.silent {
         words.push("silent".into());
     }

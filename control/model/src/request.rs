@@ -37,6 +37,20 @@ pub struct Link {
     pub flow: Flow,
 }
 
+/// One format of an SDP media line: a codec, or `telephone-event`, or `CN`.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct RtpFormat {
+    /// As in an `rtpmap`, where the usual clock rate may be left out.
+    pub codec: Box<str>,
+    /// Left out, the gateway chooses it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub payload_type: Option<u16>,
+    /// Left out of `formats`, it is whatever the peer has.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fmtp: Option<Box<str>>,
+}
+
 /// Declares an enum that is one lower-case word in files and in JSON.
 macro_rules! choices {
     ($($(#[$meta:meta])* $name:ident { $($body:tt)* })*) => {$(
@@ -169,9 +183,29 @@ termination_keys! {
     /// The peer's RTP address and port.
     #[schema(value_type = Option<String>, example = "127.0.0.2:20000")]
     remote: SocketAddr => Nb | Iu | Rtp,
+    /// The payload type that the gateway receives.
     payload_type: u16 => Nb | Iu | Rtp,
+    /// The one that it sends, where that differs.
+    remote_payload_type: u16 => Nb | Iu | Rtp,
+    /// What the gateway may receive, best first. It chooses among them at each change of the call.
+    formats: Box<[RtpFormat]> => Nb | Iu | Rtp,
+    /// What the peer can receive, best first.
+    remote_formats: Box<[RtpFormat]> => Nb | Iu | Rtp,
+    /// Whether `formats` was not given, and only holds the numbers that the peer's have got.
+    #[serde(skip)]
+    formats_are_implied: bool => Rtp,
+    /// Whether the peer has shown, by sending it, that it has the format in force.
+    #[serde(skip)]
+    format_is_heard: bool => Rtp,
+    /// Where the peer takes RTCP, if not at the port after `remote`.
+    #[schema(value_type = Option<String>, example = "127.0.0.2:20003")]
+    remote_rtcp: Box<SocketAddr> => Nb | Iu | Rtp,
     /// Milliseconds of media in each packet sent.
     ptime_ms: u16 => Nb | Iu | Rtp,
+    /// In place of `ptime_ms`: the nearest packet time that the codec can have.
+    ptime_hint_ms: u16 => Rtp,
+    /// The longest packet that the peer takes, or 0 for any.
+    max_ptime_ms: u16 => Rtp,
     /// In place of `ptime_ms` while the codec is PCMA or PCMU. IPBCP sets it.
     pcm_ptime_ms: u16 => Nb,
     /// The playout delay while repacketising.
@@ -200,6 +234,8 @@ termination_keys! {
     passthrough: bool => Rtp,
     /// The payload type of telephone events (RFC 4733).
     dtmf_payload_type: u16 => Rtp,
+    /// The one that they are sent under, where that differs.
+    remote_dtmf_payload_type: u16 => Rtp,
     /// Whether the payload type uses RTP header extensions, which rule out compression.
     header_extensions: bool => Rtp,
     circuit: Box<str> => Tdm,

@@ -4,6 +4,7 @@ mod calls;
 mod circuits;
 mod config;
 mod data;
+mod formats;
 mod liveness;
 mod loops;
 mod memory;

@@ -133,7 +133,8 @@ fn the_library_accepts_the_answer_for_every_codec_it_knows() {
         agent.ask(&format!("MDCX 0 sendrecv {codec} 127.0.0.3 4000 octet-align"));
         let call = gateway.get("/v1/calls/mgcp:rtpbridge:1");
         let carried = call["terminations"][0]["codec"].as_str().unwrap();
-        assert_eq!(carried, codec.trim_start_matches("VND.3GPP."));
+        // Beside A-law, the frames of Iu UP are taken for speech.
+        assert_eq!(carried, codec.replace("VND.3GPP.IUFP", "AMR"));
     }
     agent.hang_up(&mut gateway);
 }

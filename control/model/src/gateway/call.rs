@@ -8,6 +8,7 @@ use super::history::History;
 use super::kinds::Transport;
 use super::processors::Processor;
 use super::topology::Topology;
+use super::unusable::Mismatch;
 use super::{CallData, DataRequest, Link, TerminationRequest, TerminationType};
 
 /// Calls are numbered from 1, and a number comes again only after all 32 bits are used up.
@@ -29,6 +30,7 @@ pub struct Call {
     /// When the media timeout is next looked at.
     pub(super) expires: Nanos,
     pub(super) history: History,
+    pub(super) mismatch: Option<Box<Mismatch>>,
     pub data: Option<Box<CallData>>,
 }
 

@@ -212,7 +212,12 @@ impl<B: Backend> Gateway<B> {
         found.ok_or_else(unknown_termination)
     }
 
-    fn plan_change(&self, id: CallId, call: &Call, change: &CallRequest) -> Result<Plan> {
+    pub(super) fn plan_change(
+        &self,
+        id: CallId,
+        call: &Call,
+        change: &CallRequest,
+    ) -> Result<Plan> {
         change.name.as_deref().map_or(Ok(()), |name| self.check_call_name(id, name))?;
         let members: Vec<_> = call.terminations.iter().collect();
         let plan = self.plan(&members, call.topology, call.data.as_deref(), change)?;

@@ -1,26 +1,16 @@
-//! Codec names, with their payload types and clock rates.
+//! What a termination's `codec` and payload types mean to the engine.
 
 use nbgw_engine::Codec;
 use nbgw_wire::ids::PayloadType;
 use nbgw_wire::speech::Family;
 
 use super::{TerminationRequest, TerminationType, fmtp};
+use crate::encoding::{Encoding, FIRST_DYNAMIC_TYPE, IUFP, static_name};
 use crate::error::printable;
 use crate::{Error, ErrorKind, Result, input};
 
-/// The static payload types of RFC 3551 table 4 that telephony uses.
-const STATIC_TYPES: [(u16, &str); 7] =
-    [(0, "PCMU"), (3, "GSM"), (4, "G723"), (8, "PCMA"), (9, "G722"), (13, "CN"), (18, "G729")];
-
-/// Codecs whose RTP clock is not 8 kHz.
-const CLOCKS_KHZ: [(&str, u8); 5] =
-    [("AMR-WB", 16), ("EVS", 16), ("opus", 48), (IUFP[0], 16), (IUFP[1], 16)];
-
-/// Support mode with whatever frames its Initialisation lists.
-const IUFP: [&str; 2] = ["IUFP", "VND.3GPP.IUFP"];
-
-const FIRST_DYNAMIC_TYPE: u16 = 96;
-const DEFAULT_DYNAMIC_TYPE: u16 = 97;
+pub(super) const MAX_CODEC_OCTETS: usize = 64;
+const DEFAULT_DYNAMIC_TYPE: u8 = 97;
 
 impl TerminationRequest {
     /// The codec as given, or else the one that the payload type stands for.
@@ -35,35 +25,37 @@ impl TerminationRequest {
     }
 }
 
-fn static_name(payload_type: u16) -> Option<&'static str> {
-    STATIC_TYPES.iter().find(|(number, _)| *number == payload_type).map(|(_, name)| *name)
-}
-
 pub(super) fn family(name: &str) -> Option<Family> {
     Family::ALL.into_iter().find(|family| family.name().eq_ignore_ascii_case(name))
 }
 
+pub(super) fn not_a_codec(text: &str) -> Error {
+    let cause = format!("`{}` is not a codec", printable(text));
+    Error::invalid("codec", cause, r#"write it as "PCMA" or "opus/48000", in whole kHz"#)
+}
+
 pub(super) fn resolve(request: &TerminationRequest, kind: TerminationType) -> Result<Codec> {
-    let (name, clock_khz) = parse(request.codec_text()).ok_or_else(|| {
-        let cause = format!("`{}` is not a codec", printable(request.codec_text()));
-        Error::invalid("codec", cause, r#"write it as "PCMA" or "opus/48000", in whole kHz"#)
-    })?;
+    let text = request.codec_text();
+    let encoding = Encoding::parse(text).filter(|_| text.len() <= MAX_CODEC_OCTETS);
+    let parts = encoding.and_then(|encoding| Some((encoding.clock_khz()?, encoding)));
+    let (clock_khz, encoding) = parts.ok_or_else(|| not_a_codec(text))?;
     let has_up = matches!(kind, TerminationType::Nb | TerminationType::Iu);
     let parameters = request.fmtp.as_deref().unwrap_or_default();
-    let one_channel = request.codec_text().split('/').nth(2).is_none_or(|count| count == "1");
+    let one_channel = encoding.channel_count() == 1;
     let readable = kind == TerminationType::Rtp && fmtp::unread_option(parameters).is_none();
-    if let Some(family) = family(name).filter(|family| family.clock_khz() == clock_khz)
+    if let Some(family) = family(&encoding.name).filter(|family| family.clock_khz() == clock_khz)
         && one_channel
         && (has_up || readable)
     {
         return fmtp::parse(family, parameters).map(Codec::Speech);
     }
-    if has_up && IUFP.iter().any(|known| known.eq_ignore_ascii_case(name)) {
+    // Support mode with whatever frames its Initialisation lists.
+    if has_up && (encoding.is("IUFP") || encoding.is(IUFP)) {
         return Ok(Codec::Sdus);
     }
     let known = [("CLEARMODE", Codec::Clearmode), ("PCMA", Codec::Pcma), ("PCMU", Codec::Pcmu)];
-    match known.into_iter().find(|(known, _)| known.eq_ignore_ascii_case(name)) {
-        Some((_, codec)) if clock_khz == 8 => Ok(codec),
+    match known.into_iter().find(|(known, _)| encoding.is(known)) {
+        Some((_, codec)) if clock_khz == 8 && one_channel => Ok(codec),
         _ if kind == TerminationType::Rtp => Ok(Codec::Relayed { clock_khz }),
         _ => {
             let cause = format!("a termination of this type cannot carry {}", request.codec_text());
@@ -76,52 +68,28 @@ pub(super) fn resolve(request: &TerminationRequest, kind: TerminationType) -> Re
     }
 }
 
-/// Reads an SDP encoding, `NAME[/RATE[/CHANNELS]]`, as its name and its clock in kHz.
-fn parse(text: &str) -> Option<(&str, u8)> {
-    let mut parts = text.split('/');
-    let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.+".contains(c);
-    let name = parts.next().filter(|name| !name.is_empty() && name.chars().all(allowed))?;
-    let usual = CLOCKS_KHZ.iter().find(|(known, _)| known.eq_ignore_ascii_case(name));
-    let clock_khz = match parts.next() {
-        Some(rate) => {
-            let hertz: u32 = rate.parse().ok().filter(|hertz| hertz % 1000 == 0 && *hertz > 0)?;
-            u8::try_from(hertz / 1000).ok()?
-        }
-        None => usual.map_or(8, |(_, khz)| *khz),
-    };
-    let channels = parts.next().is_none_or(|count| count.parse::<u8>().is_ok());
-    (channels && parts.next().is_none() && text.len() <= 64).then_some((name, clock_khz))
-}
-
-pub(super) fn payload_type(
+/// The payload types of one direction: the codec's, and that of telephone events. `keys` name them.
+pub(super) fn payload_types(
     request: &TerminationRequest,
-    kind: TerminationType,
-) -> Result<PayloadType> {
-    if kind != TerminationType::Rtp {
-        // TS 29.414 6.2.3.1.6: the UP protocol has a dynamic payload type.
-        let number = request.payload_type.unwrap_or(DEFAULT_DYNAMIC_TYPE);
-        return input::payload_type("payload_type", number, FIRST_DYNAMIC_TYPE);
-    }
-    let codec = request.codec_name();
-    let usual = STATIC_TYPES.iter().find(|(_, name)| name.eq_ignore_ascii_case(codec));
-    let usual = usual.map_or(DEFAULT_DYNAMIC_TYPE, |(number, _)| *number);
-    let number = request.payload_type.unwrap_or(usual);
-    if let Some(other) = static_name(number).filter(|_| number != usual) {
+    [key, events_key]: [&str; 2],
+    [number, events]: [Option<u16>; 2],
+) -> Result<(PayloadType, Option<PayloadType>)> {
+    let (codec, is_plain) = (request.codec_name(), request.kind == Some(TerminationType::Rtp));
+    let usual = Encoding::parse(codec).and_then(|it| it.static_payload_type()).filter(|_| is_plain);
+    let usual = usual.unwrap_or(DEFAULT_DYNAMIC_TYPE).into();
+    let number = number.unwrap_or(usual);
+    if let Some(other) = static_name(number).filter(|_| is_plain && number != usual) {
         let cause = format!("payload type {number} means {other}, but the codec is {codec}");
-        return Err(Error::invalid("payload_type", cause, format!("use {usual}, or 96 to 127")));
+        return Err(Error::invalid(key, cause, format!("use {usual}, or 96 to 127")));
     }
-    input::payload_type("payload_type", number, 0)
-}
-
-pub(super) fn dtmf_payload_type(
-    request: &TerminationRequest,
-    media: PayloadType,
-) -> Result<Option<PayloadType>> {
-    let Some(number) = request.dtmf_payload_type else { return Ok(None) };
-    let events = input::payload_type("dtmf_payload_type", number, FIRST_DYNAMIC_TYPE)?;
-    if events == media {
+    // TS 29.414 6.2.3.1.6: the UP protocol has a dynamic payload type.
+    let media =
+        input::payload_type(key, number, if is_plain { 0 } else { FIRST_DYNAMIC_TYPE.into() })?;
+    if events == Some(number) {
         let cause = format!("payload type {number} is the codec's");
-        return Err(Error::invalid("dtmf_payload_type", cause, "give events a type of their own"));
+        return Err(Error::invalid(events_key, cause, "give events a type of their own"));
     }
-    Ok(Some(events))
+    let events =
+        events.map(|number| input::payload_type(events_key, number, FIRST_DYNAMIC_TYPE.into()));
+    Ok((media, events.transpose()?))
 }

@@ -59,6 +59,9 @@ impl<B: Backend> Gateway<B> {
         worker: WorkerId,
     ) -> Vec<TerminationStats> {
         self.note_departures(call, &plan);
+        if self.set_mismatch(call, &plan) {
+            self.watch_mismatch(id);
+        }
         let sinks: Vec<Vec<usize>> =
             (0..plan.drafts.len()).map(|from| plan.sinks(from).collect()).collect();
         let partners = (0..plan.drafts.len()).map(|at| plan.partners(at).collect()).collect();

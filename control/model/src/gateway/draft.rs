@@ -3,7 +3,7 @@
 use nbgw_engine::{Codec, TerminationId};
 
 use super::kinds::DraftTransport;
-use super::{Backend, Gateway, Termination, TerminationRequest, codec};
+use super::{Backend, Gateway, Termination, TerminationRequest, TerminationType, codec, fmtp};
 use crate::{Error, ErrorKind, Result, input};
 
 const MAX_LABEL_OCTETS: usize = 128;
@@ -19,13 +19,12 @@ pub(super) struct Draft {
 }
 
 impl<B: Backend> Gateway<B> {
-    /// What `old` becomes under `change`, or with no `old`, the new termination.
-    pub(super) fn draft(
+    /// The keys that `old` has under `change`, or with no `old`, those of the new termination.
+    pub(super) fn changed_keys(
         &self,
-        entry: usize,
         old: Option<&Termination>,
         change: &TerminationRequest,
-    ) -> Result<Draft> {
+    ) -> Result<TerminationRequest> {
         let blank = TerminationRequest::default();
         let before = old.map_or(&blank, Termination::request);
         let kind = change.kind.or(before.kind);
@@ -36,12 +35,69 @@ impl<B: Backend> Gateway<B> {
             return Err(Error::new(ErrorKind::UnknownKey, cause, remedy).at(key));
         }
         old.map_or(Ok(()), |old| self.check_identity(old, change, kind))?;
-        let request = change.over(before, kind);
+        let mut request = change.over(before, kind);
+        supersede(&mut request, before, change);
         check_label(&request)?;
         request.keepalive_ms.map(input::keepalive).transpose()?;
+        Ok(request)
+    }
+
+    pub(super) fn draft(
+        &self,
+        entry: usize,
+        old: Option<&Termination>,
+        request: TerminationRequest,
+    ) -> Result<Draft> {
+        let kind = request.kind.expect("its keys were checked");
         let codec = codec::resolve(&request, kind)?;
         let transport = self.draft_transport(old, &request, kind, codec)?;
         Ok(Draft { request, codec, transport, existing: old.map(Termination::id), entry })
+    }
+}
+
+/// Drops what `keys` have kept from `before` that `change` has made stale.
+fn supersede(
+    keys: &mut TerminationRequest,
+    before: &TerminationRequest,
+    change: &TerminationRequest,
+) {
+    let is_plain = |keys: &TerminationRequest| keys.kind == Some(TerminationType::Rtp);
+    let reframed = is_plain(keys) != is_plain(before);
+    let gives_lists = change.formats.is_some() || change.remote_formats.is_some();
+    let gives_numbers = change.payload_type.is_some() || change.remote_payload_type.is_some();
+    let names_one =
+        change.codec.is_some() || change.fmtp.is_some() || is_plain(keys) && gives_numbers;
+    let had_lists = before.formats.is_some() || before.remote_formats.is_some();
+    if reframed || had_lists && names_one && !gives_lists {
+        (keys.formats, keys.remote_formats) =
+            (change.formats.clone(), change.remote_formats.clone());
+        if reframed || is_plain(keys) {
+            keys.remote_payload_type = change.remote_payload_type;
+        }
+    }
+    if change.formats.is_some() || keys.formats.is_none() {
+        keys.formats_are_implied = change.formats_are_implied;
+    } else if change.remote_formats.is_some() && keys.formats_are_implied.take().is_some() {
+        keys.formats = None;
+    }
+    if gives_lists || names_one {
+        keys.format_is_heard = change.format_is_heard;
+    }
+    if change.remote.is_some() || change.forget_remote {
+        keys.remote_rtcp.clone_from(&change.remote_rtcp);
+    }
+    // A controller's packet time for plain RTP is not meant for the UP protocol.
+    if change.ptime_hint_ms.is_some() || reframed && keys.owner.is_some() {
+        keys.ptime_ms = change.ptime_ms;
+    }
+    if change.ptime_ms.is_some() {
+        keys.ptime_hint_ms = None;
+    }
+    keys.formats.take_if(|list| list.is_empty());
+    keys.remote_formats.take_if(|list| list.is_empty());
+    keys.max_ptime_ms.take_if(|ms| *ms == 0);
+    if let Some(pasted) = &change.fmtp {
+        keys.fmtp = Some(fmtp::without_prefix(pasted).into());
     }
 }
 

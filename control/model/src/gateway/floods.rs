@@ -137,7 +137,7 @@ impl<B: Backend> Gateway<B> {
         self.submit(|directory| directory.connect(id, &[]));
         tracing::warn!(
             call = call.0,
-            local = %bearer.local,
+            local = %bearer.local(),
             seconds = length.0 / FIRST_PAUSE.0,
             "media comes far faster than its codec's rate, as in a loop, and is muted"
         );

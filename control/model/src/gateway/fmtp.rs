@@ -4,7 +4,7 @@
 use nbgw_engine::Codec;
 use nbgw_wire::speech::{Bandwidth, Family, Format, FrameType, Modes, Packing};
 
-use super::Call;
+use super::{Call, TerminationRequest};
 use crate::error::printable;
 use crate::{Error, Result};
 
@@ -38,11 +38,80 @@ const REPEATED: [&str; 15] = [
 /// What an answer repeats under the name of the other direction.
 const MIRRORED: [[&str; 2]; 2] = [["br-send", "br-recv"], ["bw-send", "bw-recv"]];
 
+/// Goes before parameters that leave the packing unsaid, where it is taken to be the other side's.
+/// The first name marks the second as ours.
+pub(super) const ASSUMED: &str = "x-assumed;octet-align=1;";
+
+/// The parameters alone, if they were pasted with the start of their SDP line.
+pub(super) fn without_prefix(fmtp: &str) -> &str {
+    let Some((first, rest)) = fmtp.trim_start().split_once([' ', '\t']) else { return fmtp };
+    let first = first.to_ascii_lowercase();
+    let number = first.trim_start_matches("a=").trim_start_matches("fmtp:");
+    // A parameter may be a bare number, but then the next follows a semicolon.
+    if number.parse::<u8>().is_ok() && !rest.trim_start().starts_with(';') {
+        rest.trim_start()
+    } else {
+        fmtp
+    }
+}
+
 /// Each name, in lower case, with its value. A name alone means 1.
 fn parameters(fmtp: &str) -> impl Iterator<Item = (String, &str)> {
     fmtp.split(';').filter(|item| !item.trim().is_empty()).map(|item| {
         let (name, value) = item.split_once('=').unwrap_or((item, "1"));
         (name.trim().to_ascii_lowercase(), value.trim())
+    })
+}
+
+pub(super) fn value<'a>(fmtp: &'a str, name: &str) -> Option<&'a str> {
+    parameters(fmtp).filter(|(other, _)| other == name).map(|(_, value)| value).last()
+}
+
+/// Whether payloads of `codec` are laid out alike under both sets of parameters.
+pub(super) fn same_layout(codec: &str, a: &str, b: &str) -> bool {
+    // Each with its default: RFC 4867 8.1, TS 26.445 A.3.1, RFC 3952 and RFC 5577.
+    let decisive: &[(&str, &str)] = match &*codec.to_ascii_uppercase() {
+        "AMR" | "AMR-WB" => &[
+            ("crc", "0"),
+            ("robust-sorting", "0"),
+            ("interleaving", ""),
+            ("channels", "1"),
+            ("octet-align", "0"),
+        ],
+        "EVS" => &[("hf-only", "0"), ("ch-send", "1"), ("ch-recv", "1")],
+        "ILBC" => &[("mode", "30")],
+        "G7221" => &[("bitrate", "")],
+        _ => &[],
+    };
+    decisive.iter().all(|&(name, default)| {
+        // The options that the gateway does not read imply octet alignment.
+        let is_implied =
+            name == "octet-align" && unread_option(a).is_some_and(|it| !it.starts_with("ch"));
+        is_implied || value(a, name).unwrap_or(default) == value(b, name).unwrap_or(default)
+    })
+}
+
+pub(super) fn without_mode_set(fmtp: &str) -> String {
+    let others = fmtp.split(';').filter(|item| value(item, "mode-set").is_none());
+    others.collect::<Vec<_>>().join(";")
+}
+
+/// The peer's parameters, with only those modes that ours allow. `None` if that leaves none.
+pub(super) fn narrowed(theirs: &str, ours: &str) -> Option<String> {
+    let Some(allowed) = value(ours, "mode-set") else { return Some(theirs.into()) };
+    let offered = value(theirs, "mode-set").unwrap_or(allowed);
+    let common = offered
+        .split(',')
+        .map(str::trim)
+        .filter(|it| allowed.split(',').any(|mode| mode.trim() == *it));
+    let common = common.collect::<Vec<_>>().join(",");
+    if value(theirs, "mode-set") == Some(&common) {
+        return Some(theirs.into());
+    }
+    (!common.is_empty()).then(|| {
+        format!("{};mode-set={common}", without_mode_set(theirs))
+            .trim_start_matches([';', ' '])
+            .into()
     })
 }
 
@@ -70,6 +139,16 @@ pub(super) fn parse(family: Family, fmtp: &str) -> Result<Format> {
         };
         let flag = || flag(value).ok_or_else(|| wrong("give 0 or 1"));
         match (name.as_str(), is_evs) {
+            // Left unread, it could hide a parameter that decides how payloads are laid out.
+            (name, _) if is_pasted(name, value) => {
+                let cause =
+                    format!("`{}={}` is not one parameter", printable(name), printable(value));
+                return Err(Error::invalid(
+                    "fmtp",
+                    cause,
+                    r#"write it as "octet-align=1; mode-set=7""#,
+                ));
+            }
             ("mode-set", _) => {
                 let remedy = format!("list modes from 0 to {}", listed.modes().iter().count() - 1);
                 modes = mode_set(listed, value).ok_or_else(|| wrong(&remedy))?;
@@ -101,6 +180,13 @@ pub(super) fn parse(family: Family, fmtp: &str) -> Result<Format> {
     Ok(Format { modes: modes | rates, ..format })
 }
 
+/// Whether a parameter that matters has ended up inside another's name or value.
+fn is_pasted(name: &str, value: &str) -> bool {
+    let item = format!("{name}={value}").to_ascii_lowercase();
+    !REPEATED.contains(&name)
+        && ["octet-align=", "mode-set=", "hf-only="].iter().any(|it| item.contains(it))
+}
+
 fn flag(value: &str) -> Option<bool> {
     matches!(value, "0" | "1").then_some(value == "1")
 }
@@ -124,12 +210,19 @@ fn widest(range: &str) -> Option<Bandwidth> {
     named(low).and(named(high)).map(|(_, bandwidth)| *bandwidth)
 }
 
+impl TerminationRequest {
+    /// The format parameters, less what the gateway has only assumed.
+    pub fn stated_fmtp(&self) -> Option<&str> {
+        Some(self.fmtp.as_deref()?.trim_start_matches(ASSUMED))
+    }
+}
+
 impl Call {
     /// The format parameters to answer the peer of the termination at `position` with: its own, and
     /// if it named no mode set, that of the other terminations.
     pub fn fmtp_answer(&self, position: usize) -> Option<String> {
         let termination = self.terminations.get(position)?;
-        let offer = termination.request.fmtp.as_deref();
+        let offer = termination.request.stated_fmtp();
         let Codec::Speech(format) = termination.bearer()?.spec.codec else {
             return offer.map(str::to_owned);
         };

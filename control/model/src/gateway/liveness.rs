@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use nbgw_engine::{BearerId, Nanos};
 
 use super::kinds::Transport;
+use super::unusable::PATIENCE;
 use super::{Backend, Bearer, Call, CallId, Direction, Ending, Gateway, Termination};
 
 /// Timers served in one go, so that requests are answered in between.
@@ -22,6 +23,7 @@ pub(super) struct Liveness {
 enum Timer {
     Media(CallId),
     Keepalive(BearerId),
+    Mismatch(CallId),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -58,6 +60,10 @@ impl<B: Backend> Gateway<B> {
         call.terminations.iter_mut().for_each(|termination| self.set_keepalive(termination));
     }
 
+    pub(super) fn watch_mismatch(&mut self, id: CallId) {
+        self.liveness.timers.insert((self.backend.now() + PATIENCE, Timer::Mismatch(id)));
+    }
+
     pub(super) fn unwatch(&mut self, id: CallId, call: &Call) {
         self.liveness.timers.remove(&(call.expires, Timer::Media(id)));
     }
@@ -76,6 +82,7 @@ impl<B: Backend> Gateway<B> {
             match self.liveness.timers.pop_first() {
                 Some((_, Timer::Media(id))) => self.check_media(id),
                 Some((_, Timer::Keepalive(id))) => self.with_bearer(id, Self::send_keepalive),
+                Some((_, Timer::Mismatch(id))) => self.log_mismatch(id),
                 None => return,
             }
         }

@@ -51,10 +51,15 @@ impl<B: Backend> Gateway<B> {
         let sources =
             (0..call.terminations.len()).filter(|at| is_expected(&call.terminations[*at]));
         let (mut flows, mut fails) = (false, false);
+        let mut is_dropped = self.mismatch(call).is_some();
         for source in sources {
-            *(if self.gets_through(call, source) { &mut flows } else { &mut fails }) = true;
+            if self.is_unusable(&call.terminations[source]) {
+                is_dropped = true;
+            } else {
+                *(if self.gets_through(call, source) { &mut flows } else { &mut fails }) = true;
+            }
         }
-        match (flows, fails && !self.is_settling(call)) {
+        match (flows, is_dropped || fails && !self.is_settling(call)) {
             (false, false) => Media::Idle,
             (true, false) => Media::Flowing,
             (true, true) => Media::OneWay,

@@ -21,6 +21,7 @@ mod kinds;
 mod liveness;
 mod loops;
 mod media;
+mod negotiation;
 mod offline;
 mod own_ports;
 mod ownership;
@@ -35,6 +36,7 @@ mod set_up;
 mod speech;
 mod topology;
 mod transcoding;
+mod unusable;
 pub mod view;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
@@ -49,13 +51,14 @@ pub use data::CallData;
 pub use declared::{Difference, Step};
 pub use history::{CallRecords, Ending};
 pub use kinds::TerminationStats;
-pub use kinds::rtp::Bearer;
+pub use kinds::rtp::{Bearer, MAX_FMTP_OCTETS};
 pub use media::{Impairments, Media};
 use nbgw_engine::{
     BearerId, CircuitId, Command, Directory, Nanos, NetworkId, StreamOrigin, TerminationId,
     WorkerId,
 };
 use nbgw_wire::ids::Port;
+pub use negotiation::MAX_FORMATS;
 pub use offline::{Offline, Sent};
 pub use persistence::Store;
 use ports::PortPool;

@@ -47,6 +47,13 @@ impl<B: Backend> Gateway<B> {
     /// Looks only at peers that are new, so that a call from an older journal can still be ended.
     pub(super) fn check_peers(&self, plan: &Plan) -> Result<()> {
         for draft in &plan.drafts {
+            let named = draft
+                .request
+                .remote_rtcp
+                .as_deref()
+                .copied()
+                .map(|rtcp| self.check_not_control("remote_rtcp", rtcp));
+            named.transpose().map_err(|error| error.at_item("terminations", draft.entry))?;
             let old = draft.existing.and_then(|id| self.termination(id).ok());
             let old = old.and_then(|termination| termination.request.remote);
             let Some(rtp) = draft.request.remote.filter(|new| Some(*new) != old) else { continue };

@@ -81,6 +81,7 @@ fn is_harmless(entry: &TerminationRequest, owner: Protocol) -> bool {
         label: None,
         jitter_ms: None,
         dscp: None,
+        latch: None,
         keepalive_ms: None,
         ..entry.clone()
     };

@@ -3,9 +3,10 @@
 use nbgw_engine::{Codec, TerminationId};
 
 use super::draft::Draft;
-use super::join::{Join, join};
+use super::join::check_join;
 use super::kinds::DraftTransport;
-use super::kinds::rtp::OCTETS_PER_MS;
+use super::kinds::rtp::{DEFAULT_PTIME_MS, DraftBearer, OCTETS_PER_MS};
+use super::negotiation::Options;
 use super::ownership::gives_way;
 use super::processors::Planned;
 use super::topology::{MAX_POSITIONS, Topology};
@@ -15,8 +16,8 @@ use super::{
 };
 use crate::{Error, ErrorKind, Result};
 
-/// The packet time of plain RTP that is fed from a timeslot (RFC 3551 4.2).
-const DEFAULT_PTIME_MS: u16 = 20;
+/// A peer that takes packets this long gets payloads whole, unless their source has asked for longer.
+pub(super) const LONGEST_UNANNOUNCED_MS: u16 = 120;
 
 pub(super) struct Plan {
     pub drafts: Vec<Draft>,
@@ -46,17 +47,20 @@ impl<B: Backend> Gateway<B> {
             topology.set(*link);
         }
         let unchanged = TerminationRequest::default();
-        let mut drafts: Vec<Draft> = Vec::with_capacity(positions);
+        let mut options: Vec<Options> = Vec::with_capacity(positions);
         for position in 0..positions {
             let entry = change.terminations.get(position).unwrap_or(&unchanged);
-            let draft = self.plan_entry(position, old.get(position).copied(), entry, &drafts);
+            let draft = self.plan_entry(position, old.get(position).copied(), entry, &options);
             match draft.map_err(|error| error.at_item("terminations", position))? {
-                Some(draft) => drafts.push(draft),
-                None => topology.remove(drafts.len()),
+                Some(draft) => options.push(draft),
+                None => topology.remove(options.len()),
             }
         }
-        let mut plan =
-            Plan { drafts, processors: Vec::new(), topology, data: CallData::after(data, change)? };
+        let data = CallData::after(data, change)?;
+        let drafts = self.choose(options, topology, data.is_some());
+        let mut plan = Plan { drafts, processors: Vec::new(), topology, data };
+        plan.relay_sdus();
+        plan.hold_back_listed_types();
         plan.carry_data()?;
         plan.choose_passthrough();
         plan.isolate_incompatible(|a, b| change.isolate_incompatible || gives_way(a, b, change));
@@ -74,20 +78,20 @@ impl<B: Backend> Gateway<B> {
         position: usize,
         old: Option<&Termination>,
         entry: &TerminationRequest,
-        earlier: &[Draft],
-    ) -> Result<Option<Draft>> {
+        earlier: &[Options],
+    ) -> Result<Option<Options>> {
         if entry.remove {
             let cause = format!("the call has no termination at position {position}");
             let absent = Error::invalid("remove", cause, "positions count from 0");
             return old.map(|_| None).ok_or(absent);
         }
-        let draft = self.draft(position, old, entry)?;
-        let Some(channel) = draft.channel().filter(|_| old.is_none()) else {
+        let draft = self.options(position, old, entry)?;
+        let Some(channel) = draft.first().channel().filter(|_| old.is_none()) else {
             return Ok(Some(draft));
         };
         let cause = match self.call_of(TerminationId::Channel(channel)) {
             Some(call) => format!("call {call} has this timeslot"),
-            None if earlier.iter().any(|other| other.channel() == Some(channel)) => {
+            None if earlier.iter().any(|other| other.first().channel() == Some(channel)) => {
                 "the call names this timeslot twice".into()
             }
             None => return Ok(Some(draft)),
@@ -118,7 +122,7 @@ impl Plan {
     fn isolate_incompatible(&mut self, may: impl Fn(&Draft, &Draft) -> bool) {
         for (from, a) in self.drafts.iter().enumerate() {
             for (to, b) in self.drafts[..from].iter().enumerate() {
-                if may(a, b) && check_join(a, b).and(check_join(b, a)).is_err() {
+                if may(a, b) && check_join(a, b).is_err() {
                     self.topology.set(Link { from, to, flow: Flow::Isolate });
                 }
             }
@@ -179,19 +183,16 @@ impl Plan {
         if matches!(bearer.spec.codec, Codec::Relayed { .. }) {
             return None;
         }
+        let limit = self.drafts[position].request.max_ptime_ms.unwrap_or(u16::MAX);
+        let may_exceed =
+            |source: &DraftBearer| limit < source.ptime_ms.unwrap_or(0).max(LONGEST_UNANNOUNCED_MS);
         let needed = self.sources(position).any(|source| match source.rtp_source() {
             // Speech reaches this bearer through a transcoder, 20 ms at a time.
             Some(source) if source.spec.codec.is_framed() => bearer.ptime_ms.is_some(),
+            Some(source) if may_exceed(source) => true,
             Some(source) => bearer.ptime_ms.is_some() && source.ptime_ms != bearer.ptime_ms,
             None => true,
         });
         needed.then(|| bearer.ptime_ms.unwrap_or(DEFAULT_PTIME_MS))
-    }
-}
-
-fn check_join(source: &Draft, sink: &Draft) -> Result<()> {
-    match join(source, sink) {
-        Join::Direct | Join::Transcode => Ok(()),
-        Join::Refused(error) => Err(error),
     }
 }

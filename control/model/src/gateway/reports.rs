@@ -77,7 +77,7 @@ impl<B: Backend> Gateway<B> {
         let Some(compound) = Compound::parse(packet) else {
             self.rtcp.malformed += 1;
             self.with_bearer(id, |_, bearer| {
-                tracing::warn!(local = %bearer.local, "the peer's RTCP is malformed");
+                tracing::warn!(local = %bearer.local(), "the peer's RTCP is malformed");
             });
             return;
         };
@@ -87,21 +87,24 @@ impl<B: Backend> Gateway<B> {
 
     pub fn handle_event(&mut self, event: Event) {
         match event {
-            Event::Up(id) => self.with_bearer(id, |gateway, bearer| {
+            Event::Up(id) => {
+                self.with_bearer(id, |gateway, bearer| {
                 gateway.question(bearer, true);
                 if let UpState::Failed { cause } = gateway.read_up_state(bearer) {
-                    tracing::warn!(local = %bearer.local, cause, "the UP Initialisation failed");
+                    tracing::warn!(local = %bearer.local(), cause, "the UP Initialisation failed");
                 }
-            }),
+            });
+                self.follow_table(id);
+            }
             Event::UpError { bearer, cause, by_peer } => self.with_bearer(bearer, |_, bearer| {
                 let what =
                     if by_peer { "the peer reports a UP error" } else { "a UP procedure failed" };
-                tracing::warn!(local = %bearer.local, cause, "{what}");
+                tracing::warn!(local = %bearer.local(), cause, "{what}");
             }),
             Event::Circuit(id) => self.log_circuit(id),
-            Event::Unusable(_) => {}
+            Event::Unusable(id) => self.handle_unusable(id),
             Event::Latched { bearer, remote } => self.with_bearer(bearer, |gateway, bearer| {
-                tracing::info!(local = %bearer.local, %remote, "the peer is latched");
+                tracing::info!(local = %bearer.local(), %remote, "the peer is latched");
                 gateway.backend.expect_peer(bearer.binding.network, remote.ip());
                 bearer.latched = (bearer.spec.remote != Some(remote)).then(|| remote.into());
             }),
@@ -180,7 +183,7 @@ impl<B: Backend> Gateway<B> {
         Stream {
             now: self.backend.now(),
             wall_clock: self.backend.wall_clock(),
-            local: bearer.local,
+            local: bearer.local(),
             ssrc: bearer.spec.origin.ssrc,
             clock_khz: bearer.spec.clock_khz(),
             offer: bearer.offer,

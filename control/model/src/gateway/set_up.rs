@@ -32,18 +32,18 @@ pub enum Failure {
 impl<B: Backend> Gateway<B> {
     /// The timer needs no wake-up: it has run out when someone looks after its deadline.
     pub fn handshake(&self, bearer: &Bearer) -> Handshake {
-        match bearer.handshake {
+        match bearer.handshake.as_deref().cloned().unwrap_or_default() {
             _ if bearer.spec.remote.is_some() => Handshake::Established,
             Handshake::Requested { deadline } if deadline <= self.backend.now() => {
                 Handshake::Failed(Failure::Timeout)
             }
-            ref state => state.clone(),
+            state => state,
         }
     }
 
     pub fn set_handshake(&mut self, id: TerminationId, state: Handshake) {
         if let TerminationId::Bearer(bearer) = id {
-            self.with_bearer(bearer, |_, bearer| bearer.handshake = state);
+            self.with_bearer(bearer, |_, bearer| bearer.handshake = Some(state.into()));
             self.note_termination(id);
         }
     }

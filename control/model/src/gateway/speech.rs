@@ -4,8 +4,8 @@ use nbgw_engine::{Codec, InitDirection, TerminationId};
 
 use super::draft::Draft;
 use super::kinds::DraftTransport;
-use super::plan::Plan;
-use super::{Backend, Call, Gateway, fmtp};
+use super::plan::{LONGEST_UNANNOUNCED_MS, Plan};
+use super::{Backend, Call, Gateway, TerminationRequest, UpMode, fmtp};
 
 impl Draft {
     fn set_codec(&mut self, codec: Codec) {
@@ -15,16 +15,50 @@ impl Draft {
         }
     }
 
+    pub(super) fn has_up(&self) -> bool {
+        self.init().is_some()
+    }
+
     fn init(&self) -> Option<InitDirection> {
         Some(self.bearer()?.spec.up?.init)
     }
 }
 
 impl Plan {
+    /// TS 29.007 12.1.1.1: between terminations in support mode for which nobody has named a codec,
+    /// the gateway relays SDUs. That takes a peer to send the table. Outside a controller's calls,
+    /// Nb beside Nb is 64 kbit/s unless it is told otherwise.
+    pub(super) fn relay_sdus(&mut self) {
+        let all = |holds: fn(&Draft) -> bool| self.drafts.iter().all(holds);
+        let is_unnamed = |draft: &Draft| {
+            let TerminationRequest { codec, fmtp, ptime_ms, mode, .. } = &draft.request;
+            let is_silent = codec.is_none() && fmtp.is_none() && ptime_ms.is_none();
+            draft.has_up()
+                && *mode != Some(UpMode::Transparent)
+                && (is_silent || draft.codec == Codec::Sdus)
+        };
+        if self.data.is_none()
+            && self.drafts.len() > 1
+            && all(is_unnamed)
+            && !all(|draft| draft.init() == Some(InitDirection::Out))
+            && !all(|draft| draft.codec == Codec::Clearmode && draft.request.owner.is_none())
+        {
+            for draft in &mut self.drafts {
+                draft.set_codec(Codec::Sdus);
+                if let DraftTransport::Bearer(bearer) = &mut draft.transport {
+                    bearer.ptime_ms = None;
+                }
+            }
+        }
+    }
+
     /// Leaves payloads unread where that is asked for, and nothing would have to be converted.
     pub(super) fn choose_passthrough(&mut self) {
+        let takes_any_length = |draft: &Draft| {
+            draft.request.max_ptime_ms.is_none_or(|ms| ms >= LONGEST_UNANNOUNCED_MS)
+        };
         let layout = |draft: &Draft| match draft.codec {
-            Codec::Speech(format) if draft.init().is_none() => {
+            Codec::Speech(format) if !draft.has_up() && takes_any_length(draft) => {
                 Some((format.family, format.packing))
             }
             _ => None,
@@ -66,10 +100,10 @@ impl Plan {
     /// play no part, since a bearer is initialised before it is connected through.
     pub(super) fn partners(&self, position: usize) -> impl Iterator<Item = usize> {
         let is_framed = |at: usize| self.drafts[at].codec.is_framed();
-        let linked =
-            move |at| self.topology.allows(position, at) || self.topology.allows(at, position);
         (0..self.drafts.len())
-            .filter(move |at| is_framed(position) && is_framed(*at) && linked(*at))
+            .filter(move |at| {
+                is_framed(position) && is_framed(*at) && self.topology.links_pair(position, *at)
+            })
             .filter(move |at| !self.needs_transcoding(position, *at))
     }
 }

@@ -17,6 +17,11 @@ impl Topology {
         from != to && self.0[from] >> to & 1 == 0
     }
 
+    /// Whether media may pass either way.
+    pub(super) fn links_pair(&self, a: usize, b: usize) -> bool {
+        self.allows(a, b) || self.allows(b, a)
+    }
+
     pub(super) fn set(&mut self, Link { from, to, flow }: Link) {
         self.allow(from, to, flow != Flow::Isolate);
         self.allow(to, from, flow == Flow::Bothway);

@@ -73,7 +73,7 @@ impl Processors {
 
 impl Plan {
     pub(super) fn needs_transcoding(&self, a: usize, b: usize) -> bool {
-        a != b && matches!(join(&self.drafts[a], &self.drafts[b]), Join::Transcode)
+        a != b && join(&self.drafts[a], &self.drafts[b]) == Join::Transcoded
     }
 
     /// The pairs of positions that get a transcoder. One that is `held` already is kept while its
@@ -82,7 +82,7 @@ impl Plan {
         let flows = |from, to| self.sinks(from).any(|sink| sink == to);
         let is_held = |a: usize, b: usize| {
             let pair = [a, b].map(|at| self.drafts[at].existing);
-            (self.topology.allows(a, b) || self.topology.allows(b, a))
+            self.topology.links_pair(a, b)
                 && held.iter().any(|held| held.iter().copied().map(Some).eq(pair))
         };
         let pairs = (0..self.drafts.len()).flat_map(|b| (0..b).map(move |a| [a, b]));
@@ -94,6 +94,15 @@ impl Plan {
 }
 
 impl<B: Backend> Gateway<B> {
+    /// Whether a transcoder for the two is to be had, or their call has one already.
+    pub(super) fn may_transcode(&self, a: &Draft, b: &Draft) -> bool {
+        let mut calls =
+            [a, b].into_iter().filter_map(|it| self.calls.get(&self.call_of(it.existing?)?));
+        let has_room = self.processors.in_use() < self.processors.limit()
+            || calls.any(|call| !call.processors.is_empty());
+        has_room && self.processors.check_libraries([a, b]).is_ok()
+    }
+
     /// The transcoders that are needed when `plan` replaces the terminations `old`.
     pub(super) fn admit_transcoders(
         &self,

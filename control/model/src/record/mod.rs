@@ -1,7 +1,7 @@
-//! The records of the journal, version 1, as docs/state-format.md describes them.
+//! The records of the journal, as docs/state-format.md describes them.
 //!
-//! Every later version must read these. A field may be added if it can be absent; none may be
-//! renamed, removed or given another meaning.
+//! Every later version must read these. A field may be added if it can be absent, with a new
+//! [`VERSION`]; none may be renamed, removed or given another meaning.
 
 mod keys;
 mod owner;
@@ -17,7 +17,7 @@ pub use self::stream::SWEEP_MS;
 use crate::data::Framing;
 use crate::request::Flow;
 
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 
 macro_rules! records {
     ($($item:item)*) => {$(

@@ -14,8 +14,8 @@ use super::names::Physical;
 use super::packages::{self, Class, Part};
 use super::properties::MODES;
 use super::text::{Body, Item, Token};
-use super::{events, media, request};
-use crate::sdp::{Description, Field};
+use super::{events, request};
+use crate::sdp::Side;
 
 const AUDIT_ITEMS: [Token; 10] = [
     Token::Media,
@@ -67,9 +67,11 @@ impl<'a> Subject<'a> {
         gateway.termination(self.id?).ok()
     }
 
-    fn description(&self, gateway: &Gateway<impl Backend>) -> Option<Description> {
-        let call = gateway.call(gateway.call_of(self.id?)?).ok()?;
-        media::describe(call, call.position(self.id?)?)
+    /// Local or Remote.
+    pub(super) fn descriptor(&self, gateway: &Gateway<impl Backend>, token: Token) -> Option<Item> {
+        let side = if token == Token::Local { Side::Local } else { Side::Remote };
+        let text = self.setup.properties.reserve.describe(gateway, self.id?, side)?;
+        Some(Item { body: Body::Octets(text), ..Item::new(token) })
     }
 
     fn stream(&self, items: impl IntoIterator<Item = Item>) -> Item {
@@ -121,13 +123,14 @@ fn is_returned(descriptor: &Item) -> bool {
 }
 
 /// A Media descriptor with only what the gateway has chosen.
-pub(super) fn local(gateway: &Gateway<impl Backend>, subject: &Subject<'_>) -> Option<Item> {
-    let description = subject.description(gateway)?;
-    Some(Item::new(Token::Media).with([subject.stream([sdp(Token::Local, &description)])]))
-}
-
-fn sdp(token: Token, description: &Description) -> Item {
-    Item { body: Body::Octets(description.to_string()), ..Item::new(token) }
+pub(super) fn chosen(
+    gateway: &Gateway<impl Backend>,
+    subject: &Subject<'_>,
+    with_remote: bool,
+) -> Option<Item> {
+    let local = subject.descriptor(gateway, Token::Local)?;
+    let remote = with_remote.then(|| subject.descriptor(gateway, Token::Remote)).flatten();
+    Some(Item::new(Token::Media).with([subject.stream([local].into_iter().chain(remote))]))
 }
 
 fn media(gateway: &Gateway<impl Backend>, subject: &Subject<'_>) -> Vec<Item> {
@@ -145,14 +148,11 @@ fn media(gateway: &Gateway<impl Backend>, subject: &Subject<'_>) -> Vec<Item> {
     let mode = mode.map(|(token, _)| Item::pair(Token::Mode, token));
     let control = mode.into_iter().chain(properties.given.iter().cloned());
     let mut stream = vec![Item::new(Token::LocalControl).with(control)];
-    if let Some(mut description) = subject.description(gateway) {
-        stream.push(sdp(Token::Local, &description));
-        if let Some(remote) = termination.and_then(|termination| termination.request().remote) {
-            description.connection = Some(remote.ip().into());
-            description.media[0].port = Field::Given(remote.port());
-            stream.push(sdp(Token::Remote, &description));
-        }
-    }
+    stream.extend(
+        [Token::Local, Token::Remote]
+            .into_iter()
+            .filter_map(|token| subject.descriptor(gateway, token)),
+    );
     vec![Item::new(Token::TerminationState).with(state), subject.stream(stream)]
 }
 

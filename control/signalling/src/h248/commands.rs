@@ -224,8 +224,18 @@ impl<B: Backend> Transaction<'_, B> {
         let call = self.call().and_then(|call| self.gateway.call(call).ok());
         let all = call.map_or(&[][..], |call| call.terminations());
         let others = all.iter().filter(|other| old.is_none_or(|old| old.id() != other.id()));
-        let codecs: Vec<&str> = others.map(|other| other.request().codec_name()).collect();
-        media::bearer_keys(self.settings, self.gateway.networks(), old, &codecs, change)
+        let beside: Vec<_> = others.map(Termination::request).collect();
+        let keys = |change: &mut Change| {
+            media::bearer_keys(self.settings, self.gateway.networks(), old, &beside, change)
+        };
+        if change.has_groups() {
+            let held = change.setup.held;
+            if let Some(chosen) = self.gateway.preview(self.call(), old, keys(change)?) {
+                change.narrow_to(&chosen);
+            }
+            change.setup.held = held;
+        }
+        keys(change)
     }
 
     fn data(&self, before: Option<&Setup>, change: &Change) -> Option<DataRequest> {
@@ -259,12 +269,16 @@ impl<B: Backend> Transaction<'_, B> {
         ));
         let subject = Subject::of(&member);
         let mut items = audit::values(self.gateway, &subject, &change.audit);
-        if (change.local.is_some() || change.remote.is_some())
-            && !change.audit.contains(&Token::Media)
-        {
-            items.splice(..0, audit::local(self.gateway, &subject));
+        let is_described = change.local.is_some() || change.remote.is_some();
+        let reserves = member.setup.properties.reserve.is_on();
+        if is_described && !change.audit.contains(&Token::Media) {
+            let with_remote = reserves && change.remote.is_some();
+            items.splice(..0, audit::chosen(self.gateway, &subject, with_remote));
         }
         self.contexts.insert(name.clone(), member);
+        if is_described || !reserves {
+            self.note_answer(name);
+        }
         items
     }
 

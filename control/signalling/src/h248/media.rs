@@ -1,7 +1,7 @@
 //! From descriptors to the keys of a termination (RFC 3525 7.1.7 and 7.1.8).
 
 use nbgw_model::{
-    Call, Direction, Mux, Network, Termination, TerminationRequest, TerminationType, UpMode,
+    Direction, Mux, Network, RtpFormat, Termination, TerminationRequest, TerminationType, UpMode,
 };
 
 use super::Settings;
@@ -9,22 +9,12 @@ use super::descriptors::{Change, Signal};
 use super::fault::{Code, Outcome};
 use super::names::Physical;
 use super::properties::{Interface, Properties, Tunnel};
-use crate::sdp::{Connection, Description, Encoding, Field, Format, IUFP};
-
-const DTMF: &str = "telephone-event";
+use crate::sdp::{Connection, Description, Encoding, Field, is_up};
 
 /// What a UP termination gets where plain RTP had a static payload type.
 const UP_PAYLOAD_TYPE: u16 = 97;
-
-/// The codecs of 64 kbit/s, which all join each other.
-const FULL_RATE: [&str; 3] = ["CLEARMODE", "PCMA", "PCMU"];
-
-/// One format of one alternative.
-#[derive(Clone, Copy)]
-struct Offer<'a> {
-    description: &'a Description,
-    format: &'a Format,
-}
+/// What it gets where IUFP is named with `$`.
+const IUFP_PAYLOAD_TYPE: u16 = 96;
 
 pub(super) fn timeslot_keys(
     settings: &Settings,
@@ -49,30 +39,34 @@ pub(super) fn mode_keys(change: &Change) -> TerminationRequest {
     TerminationRequest { direction: Some(direction), ..Default::default() }
 }
 
-/// `beside` has the codecs of the other terminations in the context.
+/// `beside` has the keys of the other terminations in the context.
 pub(super) fn bearer_keys(
     settings: &Settings,
     networks: &[Network],
     old: Option<&Termination>,
-    beside: &[&str],
+    beside: &[&TerminationRequest],
     change: &mut Change,
 ) -> Outcome<TerminationRequest> {
     let before = old.map(Termination::request);
-    let offers = offers(change, before, beside)?;
-    let kind = kind(change, before, offers.first())?;
-    let mut keys = codec_keys(kind, before, &offers);
-    let local = alternative(change.local.as_deref(), &offers);
-    let remote = alternative(change.remote.as_deref(), &offers);
-    let ptime = |description: Option<&Description>| description?.audio()?.ptime_ms;
+    let (ours, theirs) = (list(&change.local, before)?, list(&change.remote, before)?);
+    let kind = kind(change, before, lead(&ours, &theirs)?)?;
+    let is_plain = kind == TerminationType::Rtp;
+    let (local, remote) = (first(&change.local), first(&change.remote));
+    let peer = remote.map(|remote| remote.peer_keys(is_plain)).unwrap_or_default();
+    let mut keys = TerminationRequest { kind: Some(kind), ..peer };
+    if is_plain {
+        set_formats(&mut keys, [ours, theirs], before.is_none().then_some(beside));
+    } else {
+        set_up_formats(&mut keys, [ours, theirs], before);
+    }
     let properties = &change.setup.properties;
     let network = network(settings, networks, old, properties, local, remote)?;
     keys.network = Some(network.name.as_str().into());
     keys.local_port = local.and_then(|local| local.audio()?.port.given()).filter(|port| *port != 0);
-    keys.remote = remote.and_then(Description::audio_address);
+    keys.latch = (settings.latch && before.is_none()).then_some(true);
     keys.jitter_ms = properties.jitter_ms;
-    if kind == TerminationType::Rtp {
-        keys.ptime_ms = ptime(remote).or(ptime(local));
-        keys.dtmf_payload_type = dtmf_payload_type(local, remote);
+    if is_plain {
+        keys.ptime_hint_ms = keys.ptime_hint_ms.or(local.and_then(Description::ptime_ms));
     } else {
         let mode = |transparent| if transparent { UpMode::Transparent } else { UpMode::Support };
         keys.mode = properties.transparent.map(mode).filter(|_| kind == TerminationType::Iu);
@@ -100,84 +94,103 @@ pub(super) fn bearer_keys(
     Ok(TerminationRequest { direction: mode_keys(change).direction, ..keys })
 }
 
-fn list(alternatives: Option<&[Description]>) -> Outcome<Vec<Offer<'_>>> {
-    let alternatives = alternatives.unwrap_or_default();
-    let streams = alternatives.iter().filter(|description| !description.media.is_empty());
-    if streams.clone().next().is_some() && streams.clone().all(|it| it.audio().is_none()) {
+/// The alternative that says where media goes.
+fn first(all: &Option<Vec<Description>>) -> Option<&Description> {
+    all.iter().flatten().find(|it| it.media.is_empty() || it.audio().is_some())
+}
+
+/// The formats of a descriptor. It has no codec among them where that is left open.
+fn list(
+    all: &Option<Vec<Description>>,
+    before: Option<&TerminationRequest>,
+) -> Outcome<Vec<RtpFormat>> {
+    let all = all.as_deref().unwrap_or_default();
+    if all.iter().any(|it| !it.media.is_empty()) && all.iter().all(|it| it.audio().is_none()) {
         return Err(Code::UnsupportedMedia.because("the gateway carries audio over RTP/AVP"));
     }
-    let all = streams.flat_map(|description| {
-        let formats = description.audio().into_iter().flat_map(|media| &media.formats);
-        formats.map(move |format| Offer { description, format })
-    });
-    let is_open = |format: &Format| format.payload_type == Field::Choose;
-    let usable: Vec<_> = all.clone().filter(|offer| offer.format.is_codec()).collect();
-    if usable.is_empty() && all.clone().any(|offer| !is_open(offer.format)) {
+    let formats = Description::listed(all, before);
+    let mut given =
+        all.iter().filter_map(Description::audio).flat_map(|audio| &audio.formats).peekable();
+    let is_open = given.peek().is_none() || given.any(|it| it.payload_type == Field::Choose);
+    if !is_open && codecs(&formats).next().is_none() {
         return Err(Code::UnsupportedMedia.because("no payload type names a codec"));
     }
-    Ok(usable)
+    Ok(formats)
 }
 
-/// The formats that both descriptors allow, the best first. Empty where the codec is left open.
-fn offers<'a>(
-    change: &'a Change,
+fn codecs(list: &[RtpFormat]) -> impl Iterator<Item = (&RtpFormat, Encoding)> {
+    list.iter().filter_map(|it| Some((it, Encoding::parse(&it.codec).filter(Encoding::is_codec)?)))
+}
+
+/// The first codec that both descriptors allow, which decides the framing.
+fn lead<'a>(ours: &'a [RtpFormat], theirs: &'a [RtpFormat]) -> Outcome<Option<&'a RtpFormat>> {
+    let first = |list| codecs(list).next().map(|(format, _)| format);
+    let (Some(_), Some(_)) = (first(ours), first(theirs)) else {
+        return Ok(first(ours).or(first(theirs)));
+    };
+    let common = codecs(ours).find(|(_, own)| codecs(theirs).any(|(_, other)| other == *own));
+    let common = common
+        .ok_or_else(|| Code::UnsupportedMedia.because("Local and Remote have no codec in common"));
+    common.map(|(format, _)| Some(format))
+}
+
+/// A new termination whose codec is left open may have A-law, or what those `beside` it have.
+fn set_formats(
+    keys: &mut TerminationRequest,
+    mut lists: [Vec<RtpFormat>; 2],
+    beside: Option<&[&TerminationRequest]>,
+) {
+    if let Some(beside) = beside.filter(|_| lists.iter().all(|list| codecs(list).next().is_none()))
+    {
+        let carried = beside.iter().map(|keys| (keys.codec_text(), keys.stated_fmtp()));
+        let open = [("PCMA", None)].into_iter().chain(carried);
+        lists[0].extend(open.map(|(codec, fmtp)| RtpFormat {
+            codec: codec.into(),
+            payload_type: None,
+            fmtp: fmtp.map(Into::into),
+        }));
+    }
+    [keys.formats, keys.remote_formats] = lists.map(|mut list| {
+        list.retain(|format| !is_up(format));
+        (!list.is_empty()).then(|| list.into())
+    });
+}
+
+/// Under the UP protocol, the payload type is that of IUFP, and any other codec is its contents.
+/// A type that the command leaves open stays as it was answered, or as IPBCP agreed it.
+fn set_up_formats(
+    keys: &mut TerminationRequest,
+    lists: [Vec<RtpFormat>; 2],
     before: Option<&TerminationRequest>,
-    beside: &[&str],
-) -> Outcome<Vec<Offer<'a>>> {
-    let (local, remote) = (list(change.local.as_deref())?, list(change.remote.as_deref())?);
-    let rank = |offer: &Offer<'_>| {
-        local.iter().position(|ours| ours.format.encoding == offer.format.encoding)
-    };
-    let mut offers = if remote.is_empty() { local.clone() } else { remote };
-    if !local.is_empty() {
-        offers.retain(|offer| rank(offer).is_some());
-        if offers.is_empty() {
-            return Err(Code::UnsupportedMedia.because("Local and Remote have no codec in common"));
-        }
-    }
-    // With Remote alone, the codec that the controller was told of stays if it can.
-    let current = before.filter(|_| local.is_empty()).map(TerminationRequest::codec_name);
-    let is_current = |offer: &Offer<'_>| current.is_some_and(|name| offer.is(name));
-    let joins = |offer: &Offer<'_>| offer.is(IUFP) || beside.iter().all(|name| offer.joins(name));
-    offers.sort_by_key(|offer| (!joins(offer), !is_current(offer), rank(offer)));
-    Ok(offers)
-}
-
-impl Offer<'_> {
-    fn is(&self, name: &str) -> bool {
-        self.format.encoding.as_ref().is_some_and(|encoding| encoding.is(name))
-    }
-
-    /// Whether it joins `codec` without a transcoder.
-    fn joins(&self, codec: &str) -> bool {
-        self.is(codec) || (FULL_RATE.contains(&codec) && FULL_RATE.iter().any(|name| self.is(name)))
-    }
-}
-
-/// The alternative that has the chosen format.
-fn alternative<'a>(
-    all: Option<&'a [Description]>,
-    offers: &[Offer<'_>],
-) -> Option<&'a Description> {
-    let has_choice = |description: &&Description| {
-        let mut formats = description.audio().into_iter().flat_map(|media| &media.formats);
-        offers.first().is_none_or(|offer| formats.any(|it| it.encoding == offer.format.encoding))
-    };
-    let mut usable = all?.iter().filter(|it| it.media.is_empty() || it.audio().is_some());
-    let own =
-        usable.clone().find(|it| offers.first().is_some_and(|o| std::ptr::eq(o.description, *it)));
-    own.or_else(|| usable.clone().find(has_choice)).or_else(|| usable.next())
+) {
+    let [ours, theirs] = lists
+        .each_ref()
+        .map(|list| list.iter().find(|it| is_up(it)).and_then(|it| it.payload_type));
+    let was_plain = before.map(|before| before.kind == Some(TerminationType::Rtp));
+    let usual = lists
+        .iter()
+        .flatten()
+        .any(is_up)
+        .then_some(IUFP_PAYLOAD_TYPE)
+        .or(was_plain.map(|_| UP_PAYLOAD_TYPE));
+    keys.payload_type = ours.or(theirs.or(usual).filter(|_| was_plain != Some(false)));
+    keys.remote_payload_type = theirs;
+    [keys.formats, keys.remote_formats] = lists.map(|list| {
+        let inside: Box<[_]> =
+            codecs(&list).map(|(format, _)| format).filter(|it| !is_up(it)).cloned().collect();
+        (!inside.is_empty()).then_some(inside)
+    });
 }
 
 fn kind(
     change: &Change,
     before: Option<&TerminationRequest>,
-    best: Option<&Offer<'_>>,
+    lead: Option<&RtpFormat>,
 ) -> Outcome<TerminationType> {
     let properties = &change.setup.properties;
     let was_framed = before.is_some_and(|before| before.kind != Some(TerminationType::Rtp));
     let tunnels = change.signals.iter().any(|signal| !matches!(signal, Signal::Release));
-    if !(properties.ask_for_up() || tunnels || best.map_or(was_framed, |offer| offer.is(IUFP))) {
+    if !(properties.ask_for_up() || tunnels || lead.map_or(was_framed, is_up)) {
         return Ok(TerminationType::Rtp);
     }
     match (properties.interface, properties.transparent) {
@@ -185,61 +198,6 @@ fn kind(
         (_, Some(true)) => Err(Code::UnsupportedValue.because("Nb UP runs in support mode")),
         _ => Ok(TerminationType::Nb),
     }
-}
-
-/// Under the UP protocol, the payload type is that of IUFP, and any other format is its contents.
-fn codec_keys(
-    kind: TerminationType,
-    before: Option<&TerminationRequest>,
-    offers: &[Offer<'_>],
-) -> TerminationRequest {
-    let keys_of = |framing: bool| {
-        let offer = offers.iter().find(|offer| offer.is(IUFP) == framing);
-        offer.and_then(|offer| offer.format.termination(kind)).unwrap_or_default()
-    };
-    let codec = keys_of(false);
-    if kind == TerminationType::Rtp {
-        let default = (before.is_none() && offers.is_empty()).then(|| "PCMA".into());
-        return TerminationRequest { kind: Some(kind), codec: codec.codec.or(default), ..codec };
-    }
-    let was_plain = before.filter(|before| before.kind == Some(TerminationType::Rtp));
-    TerminationRequest {
-        kind: Some(kind),
-        payload_type: keys_of(true).payload_type.or(was_plain.map(|_| UP_PAYLOAD_TYPE)),
-        // A packet time of plain RTP must give way to one that the UP protocol has.
-        ptime_ms: was_plain.filter(|before| before.ptime_ms.is_some()).map(|before| {
-            let name = codec.codec.as_deref().unwrap_or(before.codec_name());
-            if FULL_RATE.contains(&name) { 5 } else { 20 }
-        }),
-        codec: codec.codec,
-        fmtp: codec.fmtp,
-        ..Default::default()
-    }
-}
-
-/// Telephone events are relayed if each descriptor that is given lists them.
-fn dtmf_payload_type(local: Option<&Description>, remote: Option<&Description>) -> Option<u16> {
-    let listed = |description: &Description| {
-        let is_dtmf = |format: &&Format| format.encoding.as_ref().is_some_and(|it| it.is(DTMF));
-        description.audio()?.formats.iter().find(is_dtmf)?.payload_type.given().map(u16::from)
-    };
-    listed(remote.or(local)?).filter(|_| local.is_none_or(|local| listed(local).is_some()))
-}
-
-/// What Local says of the termination at `position`.
-pub(super) fn describe(call: &Call, position: usize) -> Option<Description> {
-    let termination = call.terminations().get(position)?;
-    let mut description = Description::of_termination(termination)?;
-    let (keys, formats) = (termination.request(), &mut description.media.first_mut()?.formats);
-    if keys.kind == Some(TerminationType::Rtp) {
-        formats.first_mut()?.fmtp = call.fmtp_answer(position);
-    }
-    if let Some(number) = keys.dtmf_payload_type {
-        let clock_hz = u32::from(termination.bearer()?.spec().clock_khz()) * 1000;
-        let encoding = Some(Encoding { name: DTMF.into(), clock_hz, channels: None });
-        formats.push(Format { payload_type: Field::Given(number as u8), encoding, fmtp: None });
-    }
-    Some(description)
 }
 
 /// The network with Local's address, or else the realm, or else the first of the right family.

@@ -20,6 +20,7 @@ mod packages;
 mod persistence;
 mod properties;
 mod request;
+mod reservation;
 mod settings;
 mod targets;
 pub mod text;

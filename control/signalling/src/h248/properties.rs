@@ -5,6 +5,7 @@ use nbgw_model::{Delivery, Direction, Init};
 use super::data::{self, DataProperties};
 use super::fault::{Code, Fault, Outcome};
 use super::packages::{self, Class, Part};
+use super::reservation::Reserve;
 use super::text::{Body, Item, Token, Value, Word, decimal};
 use crate::ipbcp::bctp;
 
@@ -36,6 +37,7 @@ pub(super) enum Tunnel {
 #[derive(Clone, Debug, Default)]
 pub(super) struct Properties {
     pub mode: Option<Direction>,
+    pub reserve: Reserve,
     pub jitter_ms: Option<u16>,
     pub echo_cancellation: bool,
     pub realm: Option<String>,
@@ -78,9 +80,12 @@ impl Properties {
             }
             match (item.token(), of_stream) {
                 (Some(Token::Mode), true) => self.mode = Some(mode(item)?),
-                // The gateway takes one alternative, which both values allow (RFC 3525 7.1.8).
-                (Some(Token::ReservedValue | Token::ReservedGroup), true) => {
-                    one_of(item, &[("on", ()), ("off", ())])?;
+                (Some(token @ (Token::ReservedValue | Token::ReservedGroup)), true) => {
+                    let Reserve { value, group } = &mut self.reserve;
+                    let is_on = one_of(item, &[("on", true), ("off", false)])?;
+                    *(if token == Token::ReservedValue { value } else { group }) = is_on;
+                    self.given.retain(|given| !given.is(token));
+                    self.given.extend(is_on.then(|| Item::pair(token, "ON")));
                 }
                 (Some(Token::ServiceStates), false) => {
                     one_of(item, &[("InService", ()), ("IV", ())])?;

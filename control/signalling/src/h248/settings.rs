@@ -35,6 +35,8 @@ pub struct Table {
     nb_mux: Mux,
     #[serde(default)]
     rtp_mux: Mux,
+    #[serde(default)]
+    latch: bool,
     tdm_codec: Option<String>,
     #[serde(default)]
     ignore_echo_cancellation: bool,
@@ -56,6 +58,7 @@ pub struct Settings {
     pub(super) ipbcp: ipbcp::Settings,
     pub(super) nb_mux: Mux,
     pub(super) rtp_mux: Mux,
+    pub(super) latch: bool,
     pub(super) tdm_codec: String,
     /// Whether `tdmc/ec=on` is accepted, though nothing here cancels echo.
     pub(super) ignore_echo_cancellation: bool,
@@ -90,6 +93,7 @@ impl Table {
             ipbcp,
             nb_mux: self.nb_mux,
             rtp_mux: self.rtp_mux,
+            latch: self.latch,
             tdm_codec: self.tdm_codec.unwrap_or_else(|| "PCMA".into()),
             ignore_echo_cancellation: self.ignore_echo_cancellation,
         })

@@ -6,6 +6,7 @@ use std::task::{Poll, ready};
 use nbgw_model::{Backend, CallId, CallRequest, Gateway};
 
 use super::association::Association;
+use super::audit::Subject;
 use super::contexts::Contexts;
 use super::events::Report;
 use super::fault::{Code, Fault, Outcome};
@@ -28,6 +29,9 @@ const CHANGE_REPLY_OCTETS: usize = 2500;
 /// The same for a Subtract with statistics alone.
 const SUBTRACT_REPLY_OCTETS: usize = 450;
 
+/// As many as a transaction has commands.
+const MAX_OPEN: usize = 64;
+
 pub(super) struct Transaction<'a, B> {
     pub gateway: &'a mut Gateway<B>,
     pub settings: &'a Settings,
@@ -40,6 +44,8 @@ pub(super) struct Transaction<'a, B> {
     pub waiting: Vec<Triple>,
     /// The first termination that the gateway chose in this action.
     pub chosen: Option<Name>,
+    /// The terminations whose formats the reply is to settle.
+    answered: Vec<Name>,
     /// The work done in this slice.
     pub spent: usize,
     style: Style,
@@ -53,6 +59,7 @@ pub(super) struct Suspended {
     context: Option<ContextId>,
     waiting: Vec<Triple>,
     chosen: Option<Name>,
+    answered: Vec<Name>,
     progress: Progress,
 }
 
@@ -92,7 +99,7 @@ impl<'a, B: Backend> Transaction<'a, B> {
         association: &'a mut Association,
         contexts: &'a mut Contexts,
         style: Style,
-        Suspended { reports, context, waiting, chosen, progress }: Suspended,
+        Suspended { reports, context, waiting, chosen, answered, progress }: Suspended,
     ) -> Self {
         let context = context.unwrap_or(ContextId::Null);
         Self {
@@ -104,6 +111,7 @@ impl<'a, B: Backend> Transaction<'a, B> {
             context,
             waiting,
             chosen,
+            answered,
             spent: 0,
             style,
             progress,
@@ -122,14 +130,45 @@ impl<'a, B: Backend> Transaction<'a, B> {
             }
             (self.progress.action, self.progress.command) = (self.progress.action + 1, None);
         }
+        std::mem::take(&mut self.answered).iter().for_each(|name| self.settle_formats(name));
         let reply =
             |(id, items): (ContextId, _)| Item::pair(Token::Context, id.to_string()).with(items);
         Poll::Ready(self.progress.replies.drain(..).map(reply).collect())
     }
 
+    /// Leaves a termination's formats open to the transaction's later commands, but not those of
+    /// all that a wildcard matches.
+    pub(super) fn note_answer(&mut self, name: &Name) {
+        match self.answered.len() {
+            _ if self.answered.contains(name) => {}
+            ..MAX_OPEN => self.answered.push(name.clone()),
+            _ => self.settle_formats(name),
+        }
+    }
+
+    /// Makes each Local of the reply what it has come to be, and gives up what it does not have.
+    fn settle_formats(&mut self, name: &Name) {
+        let Some(member) = self.contexts.member(name) else { return };
+        let Some(local) = Subject::of(member).descriptor(self.gateway, Token::Local) else {
+            return;
+        };
+        let name = name.to_string();
+        let commands = self.progress.replies.iter_mut().flat_map(|(_, items)| items);
+        let changes = |item: &Item| {
+            [Token::Add, Token::Modify, Token::Move].into_iter().any(|verb| item.is(verb))
+        };
+        for command in commands.filter(|item| item.text() == Some(&name) && changes(item)) {
+            command.replace(Token::Local, &local);
+        }
+        let formats = member.setup.properties.reserve.formats(self.gateway, member.id);
+        if !formats.is_empty() {
+            self.gateway.reserve(member.id, &formats);
+        }
+    }
+
     pub(super) fn suspend(self) -> Suspended {
-        let Self { reports, context, waiting, chosen, progress, .. } = self;
-        Suspended { reports, context: Some(context), waiting, chosen, progress }
+        let Self { reports, context, waiting, chosen, answered, progress, .. } = self;
+        Suspended { reports, context: Some(context), waiting, chosen, answered, progress }
     }
 
     fn run_action(&mut self, action: &Action<'_>) -> Poll<Result<(), Stop>> {

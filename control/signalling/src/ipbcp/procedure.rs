@@ -138,6 +138,7 @@ fn establish(
     let change = TerminationRequest {
         remote: Some(peer.address),
         payload_type: Some(peer.payload_type.into()),
+        remote_payload_type: Some(peer.payload_type.into()),
         pcm_ptime_ms: Some(if pcm_20ms { 20 } else { 5 }),
         ..Default::default()
     };

@@ -9,7 +9,7 @@ use super::message::Command;
 use super::name::{Group, Name, Target};
 use super::reply::{Code, Outcome, Reply};
 use super::{MAX_DATAGRAM_OCTETS, Server};
-use crate::sdp::{Description, Field};
+use crate::sdp::Side;
 
 /// RFC 3435 3.2.2.7: a counter stops at nine digits.
 const MAX_COUNT: u64 = 999_999_999;
@@ -68,10 +68,10 @@ impl Server {
     ) -> Outcome {
         let endpoint = Endpoint::read(gateway, target.one()?);
         let index = endpoint.find(command.parameter("I"))?;
-        let Connection { label, format, .. } = &endpoint.connections[index];
+        let Connection { label, encoding, .. } = &endpoint.connections[index];
         let termination = endpoint.termination(gateway, index);
         let ptime_ms = ptime_ms(termination);
-        let codec = format.encoding.as_ref().map_or("", |encoding| &encoding.name);
+        let codec = encoding.as_ref().map_or("", |encoding| &encoding.name);
         let mut reply = Reply::ok();
         for (name, value) in [
             ("C", label.call_id.clone()),
@@ -83,54 +83,45 @@ impl Server {
                 reply.parameter(name, value);
             }
         }
-        let local = self.local_descriptor(gateway, &endpoint, index);
-        if command.lists("F", "LC") {
-            reply.descriptor(&local);
-        }
-        if command.lists("F", "RC") {
-            reply.descriptor(remote_descriptor(termination, local));
+        for (name, side) in [("LC", Side::Local), ("RC", Side::Remote)] {
+            if command.lists("F", name) {
+                reply.descriptor(self.descriptor(gateway, &endpoint, index, side));
+            }
         }
         Ok(reply)
     }
 
-    pub(super) fn local_descriptor(
+    /// What is in force at one end of a connection.
+    pub(super) fn descriptor(
         &self,
         gateway: &Gateway<impl Backend>,
         endpoint: &Endpoint,
         index: usize,
-    ) -> Description {
+        side: Side,
+    ) -> String {
+        let Some(mut description) = endpoint.description(gateway, index, side) else {
+            return "v=0\r\n".into();
+        };
         let (termination, label) =
             (endpoint.termination(gateway, index), &endpoint.connections[index].label);
-        let mut description = Description {
-            session_id: label.connection_id.into(),
-            session_version: label.version.into(),
-            ..Description::of_termination(termination).unwrap_or_default()
-        };
-        let network = termination.request().network.as_deref();
+        (description.session_id, description.session_version) =
+            (label.connection_id.into(), label.version.into());
+        let network = termination.request().network.as_deref().filter(|_| side == Side::Local);
         let network = self.settings.networks.iter().find(|known| Some(&*known.name) == network);
         if let Some(address) = network.and_then(|network| network.advertise) {
             description.connection = Some(address.into());
         }
-        for media in &mut description.media {
-            media.ptime_ms = Some(ptime_ms(termination));
-            media.formats[0].fmtp = endpoint.fmtp_answer(gateway, index);
-        }
-        description
+        description.media[0].ptime_ms.get_or_insert(ptime_ms(termination));
+        description.to_string()
     }
 }
 
-/// Nb UP at 64 kbit/s has a default of its own, of eight octets a millisecond.
+/// Nb UP at 64 kbit/s has a default of its own.
 fn ptime_ms(termination: &Termination) -> u16 {
-    let sent = termination.bearer().and_then(|bearer| bearer.spec().packet_octets);
-    termination.request().ptime_ms.or(sent.map(|octets| octets / 8)).unwrap_or(DEFAULT_PTIME_MS)
-}
-
-/// What the gateway took from the peer's descriptor: the same format, at the peer's address.
-fn remote_descriptor(termination: &Termination, mut description: Description) -> String {
-    let Some(remote) = termination.request().remote else { return "v=0\r\n".into() };
-    description.connection = Some(remote.ip().into());
-    description.media.iter_mut().for_each(|media| media.port = Field::Given(remote.port()));
-    description.to_string()
+    termination
+        .bearer()
+        .and_then(|bearer| bearer.ptime_ms(termination.request()))
+        .unwrap_or(DEFAULT_PTIME_MS)
 }
 
 /// The ConnectionParameters.

@@ -4,13 +4,13 @@ use nbgw_model::{Backend, Gateway, Termination, TerminationRequest};
 
 use super::endpoint::Endpoint;
 use super::label::{Label, Mode};
-use super::media::{self, Wishes};
+use super::media::Wishes;
 use super::message::Command;
 use super::name::{Name, Target};
 use super::reply::{Code, Outcome, Reply};
 use super::settings::Network;
 use super::{Server, audit};
-use crate::sdp::Encoding;
+use crate::sdp::{Encoding, Side};
 
 /// RFC 3435 3.2.2.2.
 const MAX_CALL_ID_OCTETS: usize = 32;
@@ -78,10 +78,8 @@ impl Server {
             endpoint.clear();
         }
         endpoint.seize(&self.settings.law);
-        let others = self.carried(endpoint, None);
-        let format = wishes.format(None, &others)?.unwrap_or_else(|| media::usual(&others));
-        let keys = self.on_network(network, wishes.keys(&format, &endpoint.name));
-        endpoint.add(label, format, keys);
+        let keys = wishes.keys(None, &self.carried(endpoint, None), &endpoint.name)?;
+        endpoint.add(label, self.on_network(network, keys));
         Ok(())
     }
 
@@ -102,16 +100,15 @@ impl Server {
             ..connection.label.clone()
         };
         let wishes = Wishes::read(command)?;
-        let format =
-            wishes.format(Some(&connection.format), &self.carried(&endpoint, Some(index)))?;
-        let format = format.unwrap_or_else(|| connection.format.clone());
-        let keys = wishes.keys(&format, &endpoint.name);
-        match self.other_family(endpoint.termination(gateway, index), &wishes) {
+        let termination = endpoint.termination(gateway, index);
+        let carried = self.carried(&endpoint, Some(index));
+        let keys = wishes.keys(Some(termination.request()), &carried, &endpoint.name)?;
+        match self.other_family(termination, &wishes) {
             Some(network) => {
                 endpoint.remove(index);
-                endpoint.add(label.clone(), format, self.on_network(network, keys));
+                endpoint.add(label.clone(), self.on_network(network, keys));
             }
-            None => endpoint.modify(index, label.clone(), format, keys),
+            None => endpoint.modify(index, label.clone(), keys),
         }
         endpoint.write(gateway)?;
         self.describe(gateway, name, &label, Reply::ok())
@@ -169,6 +166,7 @@ impl Server {
             network: Some(network.name.clone()),
             mux: Some(network.mux),
             rtcp: Some(self.settings.rtcp),
+            latch: self.settings.latch.then_some(true),
             keepalive_ms: self.settings.keepalive_ms,
             ..keys
         }
@@ -184,7 +182,7 @@ impl Server {
     ) -> Outcome {
         let endpoint = Endpoint::read(gateway, name);
         let index = endpoint.find(Some(&label.connection_text()))?;
-        reply.descriptor(self.local_descriptor(gateway, &endpoint, index));
+        reply.descriptor(self.descriptor(gateway, &endpoint, index, Side::Local));
         Ok(reply)
     }
 }

@@ -5,11 +5,10 @@ use nbgw_model::{
     Result, Termination, TerminationRequest, TerminationType,
 };
 
-use super::framing;
 use super::label::{Label, Mode};
 use super::name::{Name, hexadecimal};
 use super::reply::{Code, Outcome};
-use crate::sdp::{Description, Encoding, Format};
+use crate::sdp::{Description, Encoding, Format, Side};
 
 pub(super) struct Endpoint {
     pub name: Name,
@@ -24,15 +23,14 @@ pub(super) struct Endpoint {
 pub(super) struct Connection {
     position: usize,
     pub label: Label,
-    pub format: Format,
+    /// What it carried when it was read.
+    pub encoding: Option<Encoding>,
 }
 
 impl Connection {
     fn of(position: usize, termination: &Termination) -> Option<Self> {
-        let label = Label::of(termination)?;
-        let mut format = Description::of_termination(termination)?.media.pop()?.formats.pop()?;
-        format.fmtp = framing::without_assumption(format.fmtp);
-        Some(Self { position, label, format })
+        let encoding = Format::of_keys(termination.request(), Side::Local).swap_remove(0).encoding;
+        Some(Self { position, label: Label::of(termination)?, encoding })
     }
 }
 
@@ -85,15 +83,13 @@ impl Endpoint {
         &self.model(gateway).terminations()[self.connections[index].position]
     }
 
-    /// The format parameters to answer the peer of that connection with.
-    pub(super) fn fmtp_answer(
+    pub(super) fn description(
         &self,
         gateway: &Gateway<impl Backend>,
         index: usize,
-    ) -> Option<String> {
-        framing::without_assumption(
-            self.model(gateway).fmtp_answer(self.connections[index].position),
-        )
+        side: Side,
+    ) -> Option<Description> {
+        Description::of_termination(self.model(gateway), self.connections[index].position, side)
     }
 
     fn model<'a>(&self, gateway: &'a Gateway<impl Backend>) -> &'a Call {
@@ -103,7 +99,7 @@ impl Endpoint {
     /// What all connections but the one at `except` carry.
     pub(super) fn encodings(&self, except: Option<usize>) -> Vec<Encoding> {
         let others = self.connections.iter().enumerate().filter(|(at, _)| Some(*at) != except);
-        others.filter_map(|(_, connection)| connection.format.encoding.clone()).collect()
+        others.filter_map(|(_, connection)| connection.encoding.clone()).collect()
     }
 
     /// Brings the timeslot into the call, if the endpoint is one that is not in use.
@@ -121,21 +117,14 @@ impl Endpoint {
         }
     }
 
-    pub(super) fn add(&mut self, label: Label, format: Format, keys: TerminationRequest) {
-        self.connections.push(Connection { position: self.changes.len(), label, format });
+    pub(super) fn add(&mut self, label: Label, keys: TerminationRequest) {
+        self.connections.push(Connection { position: self.changes.len(), label, encoding: None });
         self.changes.push(keys);
     }
 
-    pub(super) fn modify(
-        &mut self,
-        index: usize,
-        label: Label,
-        format: Format,
-        keys: TerminationRequest,
-    ) {
-        let position = self.connections[index].position;
-        self.connections[index] = Connection { position, label, format };
-        self.changes[position] = keys;
+    pub(super) fn modify(&mut self, index: usize, label: Label, keys: TerminationRequest) {
+        let connection = &mut self.connections[index];
+        (connection.label, self.changes[connection.position]) = (label, keys);
     }
 
     pub(super) fn remove(&mut self, index: usize) {
@@ -154,7 +143,6 @@ impl Endpoint {
             return self.call.map_or(Ok(()), |call| gateway.end_call(call, Ending::Dlcx).map(drop));
         }
         self.set_modes();
-        self.set_framings();
         let request = CallRequest {
             name: self.call.is_none().then(|| self.name.call_name()).flatten(),
             topology: self.links(),
@@ -182,14 +170,6 @@ impl Endpoint {
             let looped = self.connections.iter().any(|c| c.label.mode == Mode::Loopback);
             self.changes[position].direction =
                 Some(if looped { Direction::Loopback } else { Direction::SendRecv });
-        }
-    }
-
-    fn set_framings(&mut self) {
-        let formats: Vec<_> =
-            self.connections.iter().map(|connection| &connection.format).collect();
-        for Connection { position, format, .. } in &self.connections {
-            self.changes[*position].fmtp = Some(framing::with_assumption(format, &formats).into());
         }
     }
 

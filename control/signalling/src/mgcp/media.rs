@@ -1,17 +1,19 @@
 //! What a command asks of a connection's media: its LocalConnectionOptions (RFC 3435 3.2.2.10), its
-//! RemoteConnectionDescriptor, and the codec that follows from them (2.6).
+//! RemoteConnectionDescriptor, and the lists of formats that follow from them (2.6).
 
 use std::net::IpAddr;
 
-use nbgw_model::{Init, TerminationRequest, TerminationType};
+use nbgw_model::{Init, MAX_FORMATS, RtpFormat, TerminationRequest, TerminationType};
 
 use super::message::{Command, has_prefix};
 use super::name::Name;
 use super::reply::{Code, Outcome};
-use crate::sdp::{Description, Encoding, Field, Format, IUFP};
+use crate::sdp::{Description, Encoding, is_up};
 
 pub(super) const DEFAULT_PTIME_MS: u16 = 20;
 const MAX_OPTIONS: usize = 32;
+/// Osmocom's.
+const UP_PAYLOAD_TYPE: u16 = 96;
 
 #[derive(Debug, Default)]
 pub(super) struct Wishes {
@@ -86,83 +88,132 @@ impl Wishes {
         address.filter(|address| !address.is_unspecified())
     }
 
-    /// The format for a connection that `has` one already, or not. Among several, one that needs
-    /// no conversion to what `others` on the endpoint carry wins. `None` if nothing is asked for.
-    pub(super) fn format(
+    /// The keys of a connection that has the keys `before`, or is new. `carried` is what the rest of
+    /// the endpoint has.
+    pub(super) fn keys(
         &self,
-        has: Option<&Format>,
-        others: &[Encoding],
-    ) -> Outcome<Option<Format>> {
-        let mut offered: Vec<Format> = match self.remote.as_ref().and_then(Description::audio) {
-            Some(audio) => audio.formats.iter().map(|format| named(format, has)).collect(),
-            None if self.codecs.is_empty() => return Ok(None),
-            None => self.codecs.iter().map(|codec| numbered(codec, has)).collect(),
+        before: Option<&TerminationRequest>,
+        carried: &[Encoding],
+        endpoint: &Name,
+    ) -> Outcome<TerminationRequest> {
+        let theirs = self
+            .remote
+            .as_ref()
+            .map(|remote| Description::listed(std::slice::from_ref(remote), before));
+        let ours = match (&theirs, before) {
+            (Some(theirs), _) => self.approved(theirs),
+            (None, _) if !self.codecs.is_empty() => self.codecs.iter().map(named).collect(),
+            (None, Some(_)) => Vec::new(),
+            // For a connection that names no codec: what the endpoint carries, or PCMU as in osmo-mgw.
+            (None, None) => carried
+                .first()
+                .cloned()
+                .or_else(|| Encoding::parse("PCMU"))
+                .iter()
+                .map(named)
+                .collect(),
         };
-        offered.retain(Format::is_codec);
-        let rank =
-            |format: &Format| self.codecs.iter().position(|c| format.encoding.as_ref() == Some(c));
-        // Where the two lists have nothing in common, osmo-mgw goes by the SDP.
-        if offered.iter().any(|format| rank(format).is_some()) {
-            offered.retain(|format| rank(format).is_some());
-            offered.sort_by_key(rank);
-        }
-        let shared =
-            |format: &&Format| format.encoding.as_ref().is_some_and(|c| others.contains(c));
-        match offered.iter().find(shared).or(offered.first()) {
-            Some(format) => Ok(Some(format.clone())),
+        // The framing is not the model's to choose: a peer with Iu UP is another kind of termination.
+        let codecs = ours
+            .iter()
+            .filter_map(|it| Some((it, Encoding::parse(&it.codec).filter(Encoding::is_codec)?)));
+        let lead = codecs
+            .min_by_key(|(_, encoding)| !carried.contains(encoding))
+            .map(|(format, _)| format);
+        let was_plain = before.is_some_and(|before| before.kind == Some(TerminationType::Rtp));
+        let is_plain = lead.map_or(was_plain, |lead| !is_up(lead));
+        let peer =
+            self.remote.as_ref().map(|remote| remote.peer_keys(is_plain)).unwrap_or_default();
+        // `p:` is a demand until new SDP comes without it (RFC 3435 2.6), and SDP's own time a hint.
+        let ptime_ms = self.ptime_ms.filter(|_| is_plain && peer.ptime_hint_ms.is_none());
+        let lapsed = before
+            .and_then(|it| it.ptime_ms)
+            .filter(|_| is_plain && was_plain && theirs.is_some() && ptime_ms.is_none());
+        let keys = TerminationRequest {
+            // `m=audio 0` means that the port is not known, and `c=IN IP4 0.0.0.0` means hold.
+            forget_remote: self.remote.is_some() && peer.remote.is_none(),
+            ptime_ms,
+            ptime_hint_ms: peer.ptime_hint_ms.or(lapsed),
+            dscp: self.dscp,
+            ..peer
+        };
+        match lead {
+            Some(lead) if !is_plain => {
+                Ok(up_keys(lead, before.filter(|_| !was_plain), endpoint, keys))
+            }
+            Some(_) => Ok(plain_keys(ours, theirs, before.filter(|_| was_plain), keys)),
+            None if theirs.is_none() && ours.is_empty() => Ok(keys),
             None => Code::CODEC_NEGOTIATION_FAILURE.refuse("no codec is named"),
         }
     }
 
-    /// The keys that give a termination `format`, and all else that was asked for.
-    pub(super) fn keys(&self, format: &Format, endpoint: &Name) -> TerminationRequest {
-        let audio = self.remote.as_ref().and_then(Description::audio);
-        let ptime_ms = audio.and_then(|audio| audio.ptime_ms).or(self.ptime_ms);
-        let remote = self.remote.as_ref().and_then(Description::audio_address);
-        TerminationRequest {
-            remote,
-            // `m=audio 0` means that the port is not known, and `c=IN IP4 0.0.0.0` means hold.
-            forget_remote: self.remote.is_some() && remote.is_none(),
-            ptime_ms: ptime_ms.filter(|_| !is_up(format)),
-            dscp: self.dscp,
-            ..format_keys(format, endpoint)
+    /// Those of the peer's formats that `a:` allows, in its order. Where the two have no codec in
+    /// common, osmo-mgw goes by the SDP.
+    fn approved(&self, theirs: &[RtpFormat]) -> Vec<RtpFormat> {
+        let rank = |format: &RtpFormat| {
+            let encoding = Encoding::parse(&format.codec)?;
+            self.codecs.iter().position(|codec| *codec == encoding)
+        };
+        let mut formats = theirs.to_vec();
+        if theirs.iter().any(|format| rank(format).is_some_and(|at| self.codecs[at].is_codec())) {
+            formats.retain(|format| rank(format).is_some());
+            formats.sort_by_key(rank);
         }
+        formats
+    }
+}
+
+fn named(codec: &Encoding) -> RtpFormat {
+    RtpFormat { codec: codec.key(), payload_type: None, fmtp: None }
+}
+
+/// As osmo-mgw does, the answer repeats the peer's numbers. One that an earlier answer gave stays
+/// good too, unless the peer now uses it for something else.
+fn plain_keys(
+    mut ours: Vec<RtpFormat>,
+    theirs: Option<Vec<RtpFormat>>,
+    before: Option<&TerminationRequest>,
+    keys: TerminationRequest,
+) -> TerminationRequest {
+    ours.retain(|format| !is_up(format));
+    let is_good = |old: &&RtpFormat| {
+        theirs
+            .as_ref()
+            .is_some_and(|theirs| theirs.iter().all(|new| new.payload_type != old.payload_type))
+            && ours.iter().any(|new| new.codec == old.codec)
+    };
+    let former = before.and_then(|before| before.formats.as_deref()).unwrap_or_default();
+    ours.extend(former.iter().filter(is_good).cloned().collect::<Vec<_>>());
+    ours.truncate(MAX_FORMATS);
+    TerminationRequest {
+        kind: Some(TerminationType::Rtp),
+        formats: Some(ours.into()),
+        remote_formats: theirs.map(Into::into),
+        passthrough: Some(true),
+        ..keys
     }
 }
 
 /// SDP does not say what the UP protocol carries, nor which end initialises it. On a bridge, the
-/// first Initialisation to arrive settles both.
-fn format_keys(format: &Format, endpoint: &Name) -> TerminationRequest {
-    let (kind, codec, init) = match endpoint {
-        Name::Bridge(_) => (TerminationType::Iu, "IUFP", Init::Relay),
-        Name::Timeslot(..) => (TerminationType::Nb, "CLEARMODE", Init::In),
+/// first Initialisation to arrive settles both. Its frames are relayed, or as speech transcoded.
+fn up_keys(
+    format: &RtpFormat,
+    before: Option<&TerminationRequest>,
+    endpoint: &Name,
+    keys: TerminationRequest,
+) -> TerminationRequest {
+    let (kind, codecs, init) = match endpoint {
+        Name::Bridge(_) => (TerminationType::Iu, &["IUFP", "AMR", "AMR-WB"][..], Init::Relay),
+        Name::Timeslot(..) => (TerminationType::Nb, &["CLEARMODE"][..], Init::In),
     };
-    let keys = format.termination(kind).unwrap_or_default();
-    if !is_up(format) {
-        return TerminationRequest { passthrough: Some(true), ..keys };
+    let payload_type = format.payload_type.or(before.and_then(|before| before.payload_type));
+    TerminationRequest {
+        kind: Some(kind),
+        payload_type: payload_type.or(Some(UP_PAYLOAD_TYPE)),
+        formats: Some(
+            codecs.iter().filter_map(|name| Encoding::parse(name)).map(|it| named(&it)).collect(),
+        ),
+        init: Some(init),
+        ..keys
     }
-    TerminationRequest { codec: Some(codec.into()), init: Some(init), ..keys }
-}
-
-fn is_up(format: &Format) -> bool {
-    format.encoding.as_ref().is_some_and(|encoding| encoding.is(IUFP))
-}
-
-/// For a connection that names no codec: what the endpoint carries, or else PCMU as in osmo-mgw.
-pub(super) fn usual(others: &[Encoding]) -> Format {
-    let encoding = others.first().cloned().or_else(|| Encoding::parse("PCMU"));
-    Format { payload_type: Field::Choose, encoding, fmtp: None }
-}
-
-/// A dynamic payload type with no `rtpmap` keeps the meaning that it has.
-fn named(format: &Format, has: Option<&Format>) -> Format {
-    let same =
-        has.filter(|has| format.encoding.is_none() && has.payload_type == format.payload_type);
-    same.unwrap_or(format).clone()
-}
-
-/// A codec that is only named keeps the payload type and the parameters that it has.
-fn numbered(codec: &Encoding, has: Option<&Format>) -> Format {
-    let new = || Format { payload_type: Field::Choose, encoding: Some(codec.clone()), fmtp: None };
-    has.filter(|has| has.encoding.as_ref() == Some(codec)).cloned().unwrap_or_else(new)
 }

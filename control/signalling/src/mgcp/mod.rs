@@ -6,7 +6,6 @@
 mod audit;
 mod commands;
 mod endpoint;
-mod framing;
 mod jobs;
 mod label;
 mod media;

@@ -109,9 +109,10 @@ impl From<Error> for Reply {
             }
             (ErrorKind::Unavailable, _) => Code::NO_RESOURCES_NOW,
             (ErrorKind::TooManyTerminations, _) => Code::CONNECTION_LIMIT,
-            (_, "ptime_ms") => Code::UNSUPPORTED_PACKETIZATION,
-            (_, "remote") => Code::UNSUPPORTED_DESCRIPTOR,
-            (ErrorKind::Incompatible, _) | (_, "codec" | "payload_type" | "fmtp") => {
+            (_, "ptime_ms" | "max_ptime_ms") => Code::UNSUPPORTED_PACKETIZATION,
+            (_, "remote" | "remote_rtcp") => Code::UNSUPPORTED_DESCRIPTOR,
+            (ErrorKind::Incompatible, _)
+            | (_, "codec" | "payload_type" | "remote_payload_type" | "fmtp" | "formats") => {
                 Code::CODEC_NEGOTIATION_FAILURE
             }
             _ => Code::PROTOCOL_ERROR,

@@ -23,6 +23,7 @@ pub struct Table {
     domain: Option<String>,
     endpoints: Option<u32>,
     force_realloc: bool,
+    latch: bool,
     keepalive: Option<bool>,
     keepalive_ms: Option<u32>,
     rtcp: Option<bool>,
@@ -49,6 +50,7 @@ pub struct Settings {
     pub(super) domain: Option<String>,
     pub(super) endpoints: u32,
     pub(super) force_realloc: bool,
+    pub(super) latch: bool,
     pub(super) keepalive_ms: Option<u32>,
     pub(super) rtcp: bool,
     /// The G.711 law on timeslots.
@@ -97,6 +99,7 @@ impl Table {
             domain: self.domain()?,
             endpoints: within("endpoints", self.endpoints.unwrap_or(65_535), 1..=1_000_000)?,
             force_realloc: self.force_realloc,
+            latch: self.latch,
             keepalive_ms: self.keepalive_ms()?,
             rtcp,
             law: self.law()?,

@@ -8,7 +8,9 @@ mod write;
 
 use std::net::{IpAddr, SocketAddr};
 
-pub use termination::IUFP;
+pub use nbgw_model::{Encoding, IUFP};
+
+pub(crate) use self::termination::{Side, is_up};
 
 /// A value, or the `$` that asks the gateway to choose one (RFC 3525 7.1.8).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,14 +70,6 @@ pub struct Format {
     pub fmtp: Option<String>,
 }
 
-/// `NAME/RATE[/CHANNELS]`. Known names are in their registered case, however they were written.
-#[derive(Clone, Debug, Eq)]
-pub struct Encoding {
-    pub name: String,
-    pub clock_hz: u32,
-    pub channels: Option<u8>,
-}
-
 /// `a=NAME[:VALUE]`, with the name in lower case.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Attribute {
@@ -84,14 +78,21 @@ pub struct Attribute {
 }
 
 impl Description {
-    /// The first audio stream over RTP.
+    /// The first audio stream over RTP that is not turned down, or else the first.
     pub fn audio(&self) -> Option<&Media> {
-        self.media.iter().find(|media| media.is_rtp_audio())
+        let streams = self.media.iter().filter(|media| media.is_rtp_audio());
+        streams.min_by_key(|media| media.port == Field::Given(0))
     }
 
     /// The `c=` line that applies to the audio stream.
     pub(crate) fn audio_connection(&self) -> Option<Connection> {
         self.audio().and_then(|media| media.connection).or(self.connection)
+    }
+
+    /// The audio stream's attribute of that name, or else the session's.
+    fn attribute(&self, name: &str) -> Option<&str> {
+        let mut all = self.audio()?.attributes.iter().chain(&self.attributes);
+        all.find(|it| it.name == name).map(|it| it.value.as_str())
     }
 
     /// Where audio is to be sent: `None` while the address or the port is left out, `$` or zero.
@@ -129,14 +130,5 @@ impl Media {
 impl Attribute {
     pub fn new(name: &str, value: impl Into<String>) -> Self {
         Self { name: name.to_ascii_lowercase(), value: value.into() }
-    }
-}
-
-/// RFC 4566 6: names ignore case, and one channel need not be stated.
-impl PartialEq for Encoding {
-    fn eq(&self, other: &Self) -> bool {
-        self.name.eq_ignore_ascii_case(&other.name)
-            && self.clock_hz == other.clock_hz
-            && self.channels.unwrap_or(1) == other.channels.unwrap_or(1)
     }
 }

@@ -1,108 +1,132 @@
-//! Between SDP's codecs and the call model's terminations.
+//! Between SDP and the keys of the call model's terminations.
 
-use nbgw_model::{Termination, TerminationRequest, TerminationType};
+use std::net::SocketAddr;
 
-use super::{Description, Encoding, Field, Format, Media};
+use nbgw_engine::Codec;
+use nbgw_model::{
+    Call, MAX_FMTP_OCTETS, MAX_FORMATS, RtpFormat, TerminationRequest, TerminationType,
+};
 
-/// The UP protocol in RTP (TS 29.414 6.3.3.5).
-pub const IUFP: &str = "VND.3GPP.IUFP";
+use super::{Attribute, Description, Encoding, Field, Format, IUFP, Media, read};
 
-const FIRST_DYNAMIC_TYPE: u8 = 96;
+/// Longer names belong to no codec.
+const MAX_NAME_OCTETS: usize = 48;
 
-/// Names, clock rates and usual payload types: RFC 3551's static ones, then Osmocom's.
-const KNOWN: [(&str, u32, u8); 15] = [
-    ("PCMU", 8000, 0),
-    ("GSM", 8000, 3),
-    ("G723", 8000, 4),
-    ("PCMA", 8000, 8),
-    ("G722", 8000, 9),
-    ("CN", 8000, 13),
-    ("G729", 8000, 18),
-    (IUFP, 16_000, 96),
-    ("telephone-event", 8000, 101),
-    ("GSM-EFR", 8000, 110),
-    ("GSM-HR-08", 8000, 111),
-    ("AMR", 8000, 112),
-    ("AMR-WB", 16_000, 113),
-    ("EVS", 16_000, 114),
-    ("CLEARMODE", 8000, 120),
-];
-
-fn known(name: &str) -> Option<(&'static str, u32, u8)> {
-    KNOWN.into_iter().find(|(known, ..)| known.eq_ignore_ascii_case(name))
+/// Whose address and numbers a description has: the gateway's or its peer's.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Side {
+    Local,
+    Remote,
 }
 
-impl Encoding {
-    /// Reads `NAME[/RATE[/CHANNELS]]`.
-    pub fn parse(text: &str) -> Option<Self> {
-        let mut parts = text.split('/');
-        let allowed = |octet: u8| octet.is_ascii_alphanumeric() || b"-_.+".contains(&octet);
-        let name =
-            parts.next().filter(|n| (1..=48).contains(&n.len()) && n.bytes().all(allowed))?;
-        let (name, usual_hz, _) = known(name).unwrap_or((name, 8000, 0));
-        let clock_hz = parts.next().map_or(Ok(usual_hz), str::parse).ok()?;
-        let channels = parts.next().map(str::parse).transpose().ok()?;
-        parts.next().is_none().then(|| Self { name: name.into(), clock_hz, channels })
-    }
-
-    pub(crate) fn of_static_type(number: u8) -> Option<Self> {
-        let found = KNOWN.into_iter().find(|(.., n)| *n == number && number < FIRST_DYNAMIC_TYPE);
-        found.map(|(name, clock_hz, _)| Self { name: name.into(), clock_hz, channels: None })
-    }
-
-    /// The payload type to give it where the peer has given none, if the name is a known one.
-    pub(crate) fn usual_payload_type(&self) -> Option<u8> {
-        known(&self.name).map(|(.., number)| number)
-    }
-
-    pub fn is(&self, name: &str) -> bool {
-        self.name.eq_ignore_ascii_case(name)
-    }
+pub(crate) fn is_up(format: &RtpFormat) -> bool {
+    Encoding::parse(&format.codec).is_some_and(|encoding| encoding.is(IUFP))
 }
 
 impl Format {
-    /// Whether it names a codec that can be a stream's own, unlike DTMF and comfort noise.
-    pub(crate) fn is_codec(&self) -> bool {
-        self.encoding.as_ref().is_some_and(|name| !name.is("telephone-event") && !name.is("CN"))
+    /// A dynamic payload type with no `rtpmap` keeps the meaning that it has in `before`.
+    pub fn listed(&self, before: Option<&TerminationRequest>) -> Option<RtpFormat> {
+        let payload_type = self.payload_type.given().map(u16::from);
+        let Some(encoding) = &self.encoding else {
+            let before = before.filter(|_| payload_type.is_some())?;
+            let is_plain = before.kind == Some(TerminationType::Rtp);
+            let in_force = RtpFormat {
+                codec: if is_plain { before.codec_text() } else { IUFP }.into(),
+                payload_type: before.payload_type,
+                fmtp: before.stated_fmtp().filter(|_| is_plain).map(Into::into),
+            };
+            let lists = before.remote_formats.iter().chain(&before.formats).filter(|_| is_plain);
+            let known =
+                lists.flatten().chain([&in_force]).find(|it| it.payload_type == payload_type)?;
+            return Some(RtpFormat {
+                fmtp: self.fmtp.as_deref().map(Into::into).or(known.fmtp.clone()),
+                ..known.clone()
+            });
+        };
+        let fits = encoding.name.len() <= MAX_NAME_OCTETS
+            && self.fmtp.as_ref().is_none_or(|it| it.len() <= MAX_FMTP_OCTETS);
+        fits.then(|| RtpFormat {
+            codec: encoding.key(),
+            payload_type,
+            fmtp: self.fmtp.as_deref().map(Into::into),
+        })
     }
 
-    /// The keys of a termination that carries this format: of type `up` if it is the UP protocol,
-    /// whose codec SDP does not tell, and otherwise `rtp`.
-    pub fn termination(&self, up: TerminationType) -> Option<TerminationRequest> {
-        let encoding = self.encoding.as_ref()?;
-        let number = self.payload_type.given().or(encoding.usual_payload_type());
-        let payload_type = Some(number.unwrap_or(FIRST_DYNAMIC_TYPE).into());
-        if encoding.is(IUFP) {
-            return Some(TerminationRequest { kind: Some(up), payload_type, ..Default::default() });
-        }
-        let usual_clock = known(&encoding.name).is_some_and(|(_, hz, _)| hz == encoding.clock_hz);
-        let codec = if usual_clock { encoding.name.clone() } else { encoding.to_string() };
-        Some(TerminationRequest {
-            kind: Some(TerminationType::Rtp),
-            payload_type,
-            codec: Some(codec.into()),
-            // Empty rather than absent, so that a former codec's parameters do not stay.
-            fmtp: Some(self.fmtp.as_deref().unwrap_or_default().into()),
-            ..Default::default()
-        })
+    /// The codec and the telephone events of `keys`.
+    pub(crate) fn of_keys(keys: &TerminationRequest, side: Side) -> Vec<Self> {
+        let format = |encoding, own: Option<u16>, remote: Option<u16>, fmtp: Option<&str>| {
+            let number = remote.filter(|_| side == Side::Remote).or(own);
+            let payload_type = number.map_or(Field::Choose, |number| Field::Given(number as u8));
+            Self { payload_type, encoding, fmtp: fmtp.map(Into::into) }
+        };
+        let is_plain = keys.kind == Some(TerminationType::Rtp);
+        let codec = Encoding::parse(if is_plain { keys.codec_text() } else { IUFP });
+        let codec = format(
+            codec,
+            keys.payload_type,
+            keys.remote_payload_type,
+            keys.stated_fmtp().filter(|_| is_plain),
+        );
+        let events = keys.answered_events().map(|encoding| {
+            format(Some(encoding), keys.dtmf_payload_type, keys.remote_dtmf_payload_type, None)
+        });
+        [codec].into_iter().chain(events).collect()
     }
 }
 
 impl Description {
-    /// What the peer of a termination needs to know. `None` for a timeslot.
-    pub(crate) fn of_termination(termination: &Termination) -> Option<Self> {
-        let (bearer, request) = (termination.bearer()?, termination.request());
-        let plain = request.kind == Some(TerminationType::Rtp);
-        let format = Format {
-            payload_type: Field::Given(bearer.spec().payload_type.get()),
-            encoding: Encoding::parse(if plain { request.codec_text() } else { IUFP }),
-            fmtp: request.fmtp.as_deref().filter(|fmtp| plain && !fmtp.is_empty()).map(Into::into),
-        };
-        let media = Media {
-            ptime_ms: request.ptime_ms.filter(|_| plain),
-            ..Media::audio(bearer.local().port(), vec![format])
-        };
-        let connection = Some(bearer.local().ip().into());
-        Some(Self { connection, media: vec![media], ..Self::default() })
+    /// The formats that the audio streams of `all` name, in order.
+    pub(crate) fn listed(all: &[Self], before: Option<&TerminationRequest>) -> Vec<RtpFormat> {
+        let formats = all.iter().filter_map(Self::audio).flat_map(|audio| &audio.formats);
+        formats.filter_map(|format| format.listed(before)).take(MAX_FORMATS).collect()
+    }
+
+    pub(crate) fn ptime_ms(&self) -> Option<u16> {
+        self.audio()?.ptime_ms.or_else(|| read::millis(self.attribute("ptime")?))
+    }
+
+    /// What a peer's description says beside its formats, for a termination of plain RTP or not.
+    pub(crate) fn peer_keys(&self, is_plain: bool) -> TerminationRequest {
+        let max_ptime_ms = self.attribute("maxptime").and_then(read::millis);
+        TerminationRequest {
+            remote: self.audio_address(),
+            remote_rtcp: self.rtcp_address().map(Box::new),
+            ptime_hint_ms: self.ptime_ms().filter(|_| is_plain),
+            max_ptime_ms: is_plain.then_some(max_ptime_ms.unwrap_or(0)),
+            ..Default::default()
+        }
+    }
+
+    /// RFC 3605 2.1. Offers of ICE put an address of zeros there, which means nothing.
+    fn rtcp_address(&self) -> Option<SocketAddr> {
+        let (rtp, value) = (self.audio_address()?, self.attribute("rtcp")?);
+        let (port, address) = value.split_once([' ', '\t']).unwrap_or((value, ""));
+        let ip = read::connection(address).and_then(|it| it.address.given()).unwrap_or(rtp.ip());
+        let port = port.parse().ok().filter(|port| *port != 0)?;
+        (!ip.is_unspecified() && ip.is_ipv4() == rtp.is_ipv4()).then_some(SocketAddr::new(ip, port))
+    }
+
+    /// One end of the termination at `position`. `None` for a timeslot, and for a peer not yet known.
+    pub(crate) fn of_termination(call: &Call, position: usize, side: Side) -> Option<Self> {
+        let termination = call.terminations().get(position)?;
+        let (bearer, keys) = (termination.bearer()?, termination.request());
+        let address = if side == Side::Local { bearer.local() } else { keys.remote? };
+        let mut media = Media::audio(address.port(), Format::of_keys(keys, side));
+        if media.formats[0].payload_type == Field::Choose {
+            media.formats[0].payload_type = Field::Given(bearer.spec().payload_type.get());
+        }
+        if keys.kind == Some(TerminationType::Rtp) {
+            media.formats[0].fmtp = call.fmtp_answer(position);
+            media.ptime_ms = keys.ptime_ms.or(keys.ptime_hint_ms).and(bearer.ptime_ms(keys));
+        }
+        // Payloads that the gateway cannot cut up must come short enough for those who get them.
+        if side == Side::Local && matches!(bearer.spec().codec, Codec::Relayed { .. }) {
+            let others = call.terminations().iter().filter(|other| other.id() != termination.id());
+            if let Some(limit) = others.filter_map(|other| other.request().max_ptime_ms).min() {
+                media.ptime_ms = media.ptime_ms.map(|ms| ms.min(limit));
+                media.attributes.push(Attribute::new("maxptime", limit.to_string()));
+            }
+        }
+        Some(Self { connection: Some(address.ip().into()), media: vec![media], ..Self::default() })
     }
 }

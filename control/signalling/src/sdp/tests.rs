@@ -1,4 +1,3 @@
-use nbgw_model::TerminationType;
 use proptest::prelude::*;
 
 use super::*;
@@ -11,8 +10,8 @@ fn case_line_ends_and_missing_lines_do_not_matter() {
     assert_eq!(description.audio_address(), Some("192.0.2.1:4000".parse().unwrap()));
     let [amr, pcma] = &description.audio().unwrap().formats[..] else { panic!() };
     assert_eq!(amr.encoding, Encoding::parse("AMR/8000"));
-    let keys = amr.termination(TerminationType::Nb).unwrap();
-    assert_eq!(keys.codec.as_deref(), Some("AMR"));
+    let keys = amr.listed(None).unwrap();
+    assert_eq!(&*keys.codec, "AMR");
     assert_eq!(keys.fmtp.as_deref(), Some("mode-set=0,2,4,7; mode-change-period=2"));
     assert_eq!(pcma.encoding, Encoding::parse("PCMA"));
 }
@@ -24,8 +23,8 @@ fn wildcards_and_alternatives_are_read() {
     let [first, second] = &Description::parse_alternatives(text).unwrap()[..] else { panic!() };
     assert_eq!(first.connection, Some(Connection { ipv6: true, address: Field::Choose }));
     assert_eq!(first.audio_address(), None);
-    let keys = first.audio().unwrap().formats[0].termination(TerminationType::Nb).unwrap();
-    assert_eq!((keys.payload_type, keys.codec.as_deref()), (Some(113), Some("AMR-WB")));
+    let keys = first.audio().unwrap().formats[0].listed(None).unwrap();
+    assert_eq!((keys.payload_type, &*keys.codec), (None, "AMR-WB"));
     assert_eq!(second.media.len(), 2);
 }
 
@@ -49,13 +48,32 @@ fn a_wrong_line_is_named() {
         "m=audio 65536 RTP/AVP 8",
         "m=audio 4000 RTP/AVP 128",
         "a=rtpmap:8 PCMA/fast",
-        "a=ptime:-1",
     ] {
         let error = Description::parse(&format!("m=audio 2 RTP/AVP 8\n{line}")).unwrap_err();
         assert!(error.cause.contains(line), "{error}");
     }
-    assert!(Description::parse("a=x:\u{1b}[2J").unwrap_err().cause.contains(r"\u{1b}"));
+    assert!(
+        Description::parse("m=audio 2 RTP/AVP 8\na=fmtp:8 \u{1b}[2J")
+            .unwrap_err()
+            .cause
+            .contains(r"\u{1b}")
+    );
     assert!(Description::parse(&"a=x\n".repeat(2049)).is_err());
+}
+
+#[test]
+fn a_line_that_decides_nothing_cannot_fail() {
+    let plain = "c=IN IP4 192.0.2.1\nm=audio 4000 RTP/AVP 8\n";
+    for text in [
+        format!("{plain}a=ptime:-1\na=maxptime:x\na=rtcp:\na=fmtp:webrtc x\na=rtpmap:99 ?"),
+        ["s=\u{1b}\na=x:\u{1b}[2J\n", plain, "a=x:\u{7}"].concat(),
+        format!("{plain}m=video 4002/2 RTP/AVP 31\nc=IN IP4 224.2.1.1/127/3\na=rtpmap:31 ?"),
+        "c=IN IP4 example.org\nm=audio 4000/2 RTP/AVP 8\nc=IN IP4 192.0.2.1".into(),
+        "c=IN IP4 192.0.2.1\nm=audio 0 RTP/AVP 0\nm=audio 4000 RTP/AVP 8".into(),
+    ] {
+        let keys = |text: &str| Description::parse(text).unwrap().peer_keys(true);
+        assert_eq!(keys(&text), keys(plain), "{text}");
+    }
 }
 
 proptest! {

@@ -52,13 +52,6 @@ impl Display for Connection {
     }
 }
 
-impl Display for Encoding {
-    fn fmt(&self, f: &mut Formatter<'_>) -> Result {
-        write!(f, "{}/{}", self.name, self.clock_hz)?;
-        self.channels.iter().try_for_each(|channels| write!(f, "/{channels}"))
-    }
-}
-
 impl<T: Display> Display for Field<T> {
     fn fmt(&self, f: &mut Formatter<'_>) -> Result {
         match self {

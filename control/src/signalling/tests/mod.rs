@@ -3,3 +3,4 @@
 mod h248;
 mod ipbcp;
 mod mgcp;
+mod simulation;

@@ -105,7 +105,7 @@ fn a_newer_or_foreign_file_is_refused_and_left_alone() {
     let unknown_record =
         format!("nbgw journal 1\n{:08x} {line}\n", crc32fast::hash(line.as_bytes()));
     for (text, cause) in [
-        ("nbgw journal 2\n", "newer version of nbgw (its format is 2"),
+        ("nbgw journal 3\n", "newer version of nbgw (its format is 3"),
         (&unknown_record, "newer version of nbgw (line 2"),
         ("Dear diary\n", "is not a journal"),
         ("", "is not a journal"),

@@ -205,3 +205,30 @@ fn a_journal_of_format_1_opens() {
     assert_eq!((counts.initialised, counts.compressing), (1, 1));
     assert_eq!(timeless(life.gateway.state()), timeless(stored));
 }
+
+#[test]
+fn a_journal_of_format_2_opens() {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("journal"), include_bytes!("format-2.journal")).unwrap();
+    let stored = on_disk(folder.path());
+    let now = Duration::from_millis(stored.calls[&1].terminations[0].stream.unwrap().at_ms);
+    let circuit = format!("{}timeslots = '1-2'", CIRCUIT.replace("e1", "e1-0"));
+    let life = Life::try_start(folder.path(), &config(&circuit), now).unwrap();
+    assert_eq!(life.ids(), [1, 2, 3]);
+    let followed = life.gateway.call(CallId(1)).unwrap().terminations()[0].request();
+    assert_eq!(followed.codec_text(), "PCMU");
+    assert_eq!(timeless(life.gateway.state()), timeless(stored));
+}
+
+#[test]
+fn a_journal_of_format_1_is_rewritten_whole_in_the_present_format() {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("journal"), include_bytes!("format-1.journal")).unwrap();
+    let stored = on_disk(folder.path());
+    let declared =
+        format!("{CIRCUIT}[[call]]\nname = 'fixed'\nterminations = [{{ type = 'rtp' }}]");
+    let mut life = Life::start(folder.path(), &declared);
+    life.finish_compaction();
+    assert!(fs::read(folder.path().join("journal")).unwrap().starts_with(b"nbgw journal 2\n"));
+    assert_eq!(timeless(on_disk(folder.path())), timeless(stored));
+}

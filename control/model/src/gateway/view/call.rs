@@ -1,7 +1,8 @@
+use nbgw_engine::Codec;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::TransportView;
+use super::{TransportView, Unusable};
 use crate::gateway::CallData;
 use crate::{
     Backend, Call, CallId, DataRequest, Direction, Framing, Gateway, Link, Media, Protocol, Result,
@@ -20,6 +21,9 @@ pub struct CallView {
     pub id: u32,
     pub name: Option<String>,
     pub media: Media,
+    /// Present while media is being dropped because the ends disagree.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unusable: Option<Unusable>,
     pub terminations: Vec<TerminationView>,
     /// The links that are not both ways.
     pub topology: Vec<Link>,
@@ -60,6 +64,7 @@ impl CallView {
             id: id.0,
             name: call.name().map(str::to_owned),
             media: gateway.media(call),
+            unusable: gateway.unusable(call),
             terminations: terminations.map(|at| TerminationView::new(gateway, call, at)).collect(),
             topology: call.topology().collect(),
             data: call.data.as_deref().map(CallData::in_full),
@@ -78,8 +83,9 @@ impl TerminationView {
             silent: gateway.is_silent(call, termination),
             label: termination.label().map(str::to_owned),
             owner: request.owner.as_ref().map(|owner| owner.protocol),
-            codec: match termination.bearer().and_then(|bearer| bearer.spec().data) {
-                Some(_) if request.kind == Some(TerminationType::Iu) => "IUFP".into(),
+            codec: match termination.bearer().map(|bearer| (bearer.spec.data, bearer.spec.codec)) {
+                Some((Some(_), _)) if termination.is_iu() => "IUFP".into(),
+                Some((None, Codec::Sdus)) if request.codec.is_none() => "IUFP".into(),
                 _ => request.codec_text().into(),
             },
             transcoded: call.is_transcoded(termination.id()),

@@ -11,6 +11,7 @@ pub use quality::{ImpairedCall, Quality};
 
 pub use super::kinds::TransportView;
 pub use super::kinds::rtp::UpView;
+pub use super::unusable::Unusable;
 use super::{Backend, Gateway};
 
 /// What the workers and control have dropped, for every reason.

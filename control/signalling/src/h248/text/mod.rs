@@ -165,6 +165,15 @@ impl Item {
         }
     }
 
+    /// Replaces each item with this token, at any depth.
+    pub(crate) fn replace(&mut self, token: Token, new: &Self) {
+        if self.is(token) {
+            self.clone_from(new);
+        } else if let Body::Items(items) = &mut self.body {
+            items.iter_mut().for_each(|item| item.replace(token, new));
+        }
+    }
+
     /// The first item with this token, at any depth.
     pub fn find(&self, token: Token) -> Option<&Self> {
         if self.is(token) {

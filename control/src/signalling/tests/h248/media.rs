@@ -107,8 +107,8 @@ fn the_codec_is_the_first_that_both_ends_and_the_context_can_use() {
     let local = "L{v=0\nm=image $ udptl t38\nv=0\nc=IN IP4 $\nm=audio $ RTP/AVP 18 0 8\n}";
     let remote = "R{c=IN IP4 127.0.0.2\nm=audio 4000 RTP/AVP 8 0\na=ptime:30\n}";
     assert!(rig.must(&format!("C=${{A=${{M{{{local}}}}}}}")).contains("RTP/AVP 18\r"));
-    assert!(rig.must(&format!("C=${{A=tdm/$,A=${{M{{{local}}}}}}}")).contains("RTP/AVP 0\r"));
-    assert!(rig.must(&format!("C=2{{MF=rtp/2{{M{{{remote}}}}}}}")).contains("AVP 0\r\na=ptime:30"));
+    assert!(rig.must(&format!("C=${{A=tdm/$,A=${{M{{{local}}}}}}}")).contains("RTP/AVP 8\r"));
+    assert!(rig.must(&format!("C=2{{MF=rtp/2{{M{{{remote}}}}}}}")).contains("AVP 8\r\na=ptime:30"));
     assert!(rig.must(&format!("C=${{A=${{M{{{local},{remote}}}}}}}")).contains("RTP/AVP 0\r"));
 }
 

@@ -6,6 +6,7 @@ mod commands;
 mod data;
 mod judges;
 mod media;
+mod negotiation;
 mod refusals;
 mod restart;
 mod slices;

@@ -116,7 +116,12 @@ fn the_answer_has_one_codec_and_prefers_the_other_legs() {
     let mut rig = Rig::new("");
     let first = rig.create(ANY, "recvonly", "L: a:GSM;PCMA");
     for (endpoint, options, offer, answer) in [
-        (ANY, "", "101 13 8 0\na=rtpmap:101 telephone-event/8000", "8\na=ptime:20"),
+        (
+            ANY,
+            "",
+            "101 13 8 0\na=rtpmap:101 telephone-event/8000",
+            "8 101\na=rtpmap:101 telephone-event/8000\na=ptime:20",
+        ),
         (ANY, "L: a:PCMU;PCMA, p:10-15\n", "8 0", "0\na=ptime:15"),
         (ANY, "L: a:AMR, p:20\n", "8\na=ptime:10", "8\na=ptime:10"),
         (&first.endpoint, "", "8 3", "3\na=ptime:20"),

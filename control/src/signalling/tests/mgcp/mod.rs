@@ -3,10 +3,11 @@
 mod bad_input;
 mod connections;
 mod media;
+mod negotiation;
 mod networks;
 mod restart;
 mod slices;
-mod speech;
+pub(super) mod speech;
 mod timeslots;
 mod wire;
 

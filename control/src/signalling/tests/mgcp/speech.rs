@@ -6,8 +6,8 @@ use nbgw_wire::up::{self, DataHeader, Fqc, Pdu, Rfci};
 use super::*;
 
 pub(super) const IUFP: &str = "96\na=rtpmap:96 VND.3GPP.IUFP/16000";
-const AMR_12_2: &[u16] = &[81, 103, 60];
-const SID: &[u16] = &[39, 0, 0];
+pub(super) const AMR_12_2: &[u16] = &[81, 103, 60];
+pub(super) const SID: &[u16] = &[39, 0, 0];
 const NO_DATA: &[u16] = &[0, 0, 0];
 
 /// One comfort noise frame: its 39 bits, and as RFC 4867 4.4 and 4.3 pack them.
@@ -20,7 +20,7 @@ fn amr(fmtp: &str) -> String {
 }
 
 /// TS 25.415 6.6.2.3.4.1, with RFCIs from 0 and two-octet sizes.
-pub(super) fn initialisation(table: &[&[u16]]) -> Vec<u8> {
+pub(crate) fn initialisation(table: &[&[u16]]) -> Vec<u8> {
     let mut payload = vec![(table[0].len() as u8) << 1];
     for (rfci, sizes) in table.iter().enumerate() {
         payload.push(u8::from(rfci == table.len() - 1) << 7 | 0x40 | rfci as u8);

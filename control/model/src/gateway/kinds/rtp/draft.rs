@@ -4,7 +4,7 @@ use nbgw_engine::{BearerSpec, Codec, ErroneousSdus, InitDirection, Nanos, Networ
 use nbgw_wire::ids::Port;
 
 use super::record::Resumed;
-use super::{Bearer, OCTETS_PER_MS};
+use super::{Bearer, DEFAULT_PTIME_MS, OCTETS_PER_MS};
 use crate::error::within;
 use crate::gateway::codec;
 use crate::rtcp::Offer;
@@ -14,7 +14,8 @@ use crate::{
 };
 
 const DEFAULT_JITTER_MS: u16 = 20;
-const MAX_FMTP_OCTETS: usize = 256;
+pub const MAX_FMTP_OCTETS: usize = 256;
+const MAX_PTIME_MS: u16 = 160;
 const RTP_HEADER_OCTETS: usize = 12;
 
 pub(in crate::gateway) struct DraftBearer {
@@ -38,15 +39,26 @@ impl<B: Backend> Gateway<B> {
         let offer = offer(request, network)?;
         let up = (kind != TerminationType::Rtp).then(|| up(request, codec)).transpose()?;
         check_local_port(request, network)?;
-        check_remote(request, network, up.is_some() || offer.is_some())?;
-        check_fmtp(request)?;
-        let payload_type = codec::payload_type(request, kind)?;
-        let events = codec::dtmf_payload_type(request, payload_type)?;
+        check_remote(request, network, kind == TerminationType::Nb || offer.is_some())?;
+        check_fmtp(request.stated_fmtp())?;
+        let TerminationRequest { payload_type: media, dtmf_payload_type: events, .. } = *request;
+        let (payload_type, event_payload_type) =
+            codec::payload_types(request, ["payload_type", "dtmf_payload_type"], [media, events])?;
+        let (sent, sent_events) = codec::payload_types(
+            request,
+            ["remote_payload_type", "remote_dtmf_payload_type"],
+            [request.remote_payload_type.or(media), request.remote_dtmf_payload_type.or(events)],
+        )?;
         let spec = BearerSpec {
             remote: request.remote,
             payload_type,
-            event_payload_type: events,
-            remote_event_payload_type: events,
+            event_payload_type,
+            remote_payload_type: Some(sent),
+            remote_event_payload_type: sent_events,
+            alias_payload_type: request.alias_payload_type(),
+            event_clock_khz: request.event_clock_khz(),
+            passed_types: request.passed_types(),
+            rtcp_remote: request.remote_rtcp.as_deref().copied(),
             iu: kind == TerminationType::Iu,
             codec,
             up,
@@ -82,6 +94,10 @@ fn check_local_port(request: &TerminationRequest, network: &Network) -> Result<(
 fn check_remote(request: &TerminationRequest, network: &Network, needs_block: bool) -> Result<()> {
     let Some(remote) = request.remote else { return Ok(()) };
     input::check_remote(remote, network.address)?;
+    if let Some(rtcp) = request.remote_rtcp.as_deref().copied() {
+        input::check_remote(rtcp, network.address)
+            .map_err(|error| Error::invalid("remote_rtcp", error.cause, error.remedy))?;
+    }
     if !Port(remote.port()).is_rtp() && (needs_block || remote.port() == u16::MAX) {
         let cause = format!("port {} is odd, and so is for RTCP (TS 29.414 6.2.2)", remote.port());
         return Err(Error::invalid("remote", cause, "give the peer's even RTP port"));
@@ -89,8 +105,8 @@ fn check_remote(request: &TerminationRequest, network: &Network, needs_block: bo
     Ok(())
 }
 
-fn check_fmtp(request: &TerminationRequest) -> Result<()> {
-    let fmtp = request.fmtp.as_deref().unwrap_or_default();
+pub(in crate::gateway) fn check_fmtp(fmtp: Option<&str>) -> Result<()> {
+    let fmtp = fmtp.unwrap_or_default();
     if fmtp.len() > MAX_FMTP_OCTETS || fmtp.chars().any(char::is_control) {
         let remedy = format!("give one line of at most {MAX_FMTP_OCTETS} octets");
         return Err(Error::invalid("fmtp", "this cannot be an SDP attribute's value", remedy));
@@ -105,7 +121,15 @@ fn ptime(
 ) -> Result<Option<u16>> {
     if kind == TerminationType::Rtp {
         let fits = (network.max_payload() - RTP_HEADER_OCTETS) as u16 / OCTETS_PER_MS;
-        return request.ptime_ms.map(|ms| within("ptime_ms", ms, 1..=fits.min(160))).transpose();
+        let demand = request
+            .ptime_ms
+            .map(|ms| within("ptime_ms", ms, 1..=fits.min(MAX_PTIME_MS)))
+            .transpose()?;
+        let wanted = demand.or(request.ptime_hint_ms.map(|ms| ms.clamp(1, fits.min(MAX_PTIME_MS))));
+        return Ok(request
+            .max_ptime_ms
+            .filter(|most| *most < wanted.unwrap_or(DEFAULT_PTIME_MS))
+            .or(wanted));
     }
     let nb_ptime = |key: &str, ms: Option<u16>| match ms {
         None | Some(5 | 20) => Ok(ms),
@@ -121,17 +145,20 @@ fn ptime(
 
 fn speech_ptime(request: &TerminationRequest, kind: TerminationType) -> Result<Option<u16>> {
     let (most, remedy) = match kind {
-        TerminationType::Rtp => (160, "give a multiple of 20, up to 160"),
+        TerminationType::Rtp => (MAX_PTIME_MS, "give a multiple of 20, up to 160"),
         _ => (20, "give 20: a PDU holds one frame"),
     };
-    match request.ptime_ms.unwrap_or(20) {
-        ms @ 1.. if ms <= most && ms.is_multiple_of(20) => Ok(Some(ms)),
-        ms => Err(Error::invalid(
-            "ptime_ms",
-            format!("speech frames of 20 ms make no {ms} ms packets here"),
-            remedy,
-        )),
-    }
+    let whole_frames = |ms: u16| ms - ms % 20;
+    let hint = request.ptime_hint_ms.map_or(20, |ms| whole_frames(ms).clamp(20, most));
+    let (key, ms, remedy) =
+        match (request.ptime_ms.unwrap_or(hint), request.max_ptime_ms.unwrap_or(most)) {
+            (_, limit @ ..20) => ("max_ptime_ms", limit, "give 20 or more"),
+            (ms @ 1.., limit) if ms <= most && ms.is_multiple_of(20) => {
+                return Ok(Some(whole_frames(ms.min(limit))));
+            }
+            (ms, _) => ("ptime_ms", ms, remedy),
+        };
+    Err(Error::invalid(key, format!("speech frames of 20 ms make no {ms} ms packets here"), remedy))
 }
 
 fn up(request: &TerminationRequest, codec: Codec) -> Result<UpSpec> {
@@ -168,7 +195,9 @@ fn up(request: &TerminationRequest, codec: Codec) -> Result<UpSpec> {
 
 fn offer(request: &TerminationRequest, network: &Network) -> Result<Option<Offer>> {
     let mux = request.mux.unwrap_or_default();
-    if mux == Mux::Off {
+    // A Mux ID is half a port. A controller's offer is its network's, and yields to the peer.
+    let is_odd = request.remote.is_some_and(|remote| !Port(remote.port()).is_rtp());
+    if mux == Mux::Off || is_odd && request.owner.is_some() {
         return Ok(None);
     }
     if request.rtcp == Some(false) {

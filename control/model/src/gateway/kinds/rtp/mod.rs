@@ -4,24 +4,28 @@ mod draft;
 mod record;
 mod view;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use nbgw_engine::{BearerId, BearerSpec, Nanos, NetworkId, TerminationId, WorkerId};
 use nbgw_wire::ids::Port;
 
-pub(in crate::gateway) use self::draft::{DraftBearer, check_same_offer};
+pub use self::draft::MAX_FMTP_OCTETS;
+pub(in crate::gateway) use self::draft::{DraftBearer, check_fmtp, check_same_offer};
 pub(in crate::gateway) use self::record::Resumed;
 pub(super) use self::view::BearerView;
 pub use self::view::UpView;
 use crate::gateway::floods::Meter;
 use crate::gateway::liveness::Keepalive;
 use crate::gateway::ports::Taken;
+use crate::gateway::unusable::Drops;
 use crate::rtcp::{Offer, Session};
 use crate::{
     Backend, Binding, Error, ErrorKind, Gateway, Handshake, PortUsage, Result, TerminationRequest,
 };
 
 pub(in crate::gateway) const OCTETS_PER_MS: u16 = 8;
+/// RFC 3551 4.2.
+pub(in crate::gateway) const DEFAULT_PTIME_MS: u16 = 20;
 
 /// How many blocks that other programs hold are passed over before an allocation gives up.
 const MAX_BIND_ATTEMPTS: usize = 32;
@@ -31,8 +35,10 @@ const MAX_BIND_ATTEMPTS: usize = 32;
 pub struct Bearer {
     pub(in crate::gateway) id: BearerId,
     pub binding: Binding,
-    pub(in crate::gateway) local: SocketAddr,
+    address: IpAddr,
     pub(in crate::gateway) spec: BearerSpec,
+    /// The packet time that its keys come to.
+    ptime_ms: Option<u16>,
     pub(in crate::gateway) offer: Option<Offer>,
     /// Present while RTCP is on and the peer is known.
     pub session: Option<Session>,
@@ -43,13 +49,22 @@ pub struct Bearer {
     pub(in crate::gateway) initialised: bool,
     pub(in crate::gateway) keepalive: Option<Box<Keepalive>>,
     pub(in crate::gateway) meter: Meter,
-    pub(in crate::gateway) handshake: Handshake,
+    /// `None` while it is idle.
+    pub(in crate::gateway) handshake: Option<Box<Handshake>>,
+    pub(in crate::gateway) drops: Option<Box<Drops>>,
 }
 
 impl Bearer {
     /// The address and RTP port that the peer sends to.
     pub fn local(&self) -> SocketAddr {
-        self.local
+        SocketAddr::new(self.address, self.binding.port.0)
+    }
+
+    /// The packet time that is sent, or where payloads are relayed whole, what its keys ask for.
+    pub fn ptime_ms(&self, keys: &TerminationRequest) -> Option<u16> {
+        let asked = keys.ptime_ms.or(keys.ptime_hint_ms);
+        let asked = self.ptime_ms.filter(|_| asked.or(keys.max_ptime_ms).is_some()).or(asked);
+        self.spec.packet_octets.map(|octets| octets / OCTETS_PER_MS).or(asked)
     }
 
     /// The keys with their defaults filled in.
@@ -93,7 +108,7 @@ impl<B: Backend> Gateway<B> {
         request: &TerminationRequest,
         worker: WorkerId,
     ) -> Box<Bearer> {
-        let DraftBearer { network, mut spec, offer, resumed, .. } = new;
+        let DraftBearer { network, mut spec, offer, resumed, ptime_ms } = new;
         let binding =
             block(network, Port(request.local_port.expect("a port was acquired")), worker);
         let resumed = resumed.as_deref();
@@ -109,12 +124,13 @@ impl<B: Backend> Gateway<B> {
         self.note_opening(id, &spec, table.map(Into::into));
         self.load[usize::from(binding.worker.0)] += 1;
         self.bearers.total += 1;
-        let local = SocketAddr::new(self.network(binding.network).address, binding.port.0);
+
         let mut bearer = Box::new(Bearer {
             id,
             binding,
-            local,
+            address: self.network(binding.network).address,
             spec,
+            ptime_ms,
             offer,
             session: None,
             moved_at: Nanos(0),
@@ -122,7 +138,8 @@ impl<B: Backend> Gateway<B> {
             initialised: false,
             keepalive: None,
             meter: Meter::default(),
-            handshake: Default::default(),
+            handshake: None,
+            drops: None,
         });
         if let Some(resumed) = resumed {
             self.resume(&mut bearer, resumed, request.has_rtcp());
@@ -137,7 +154,7 @@ impl<B: Backend> Gateway<B> {
         new: DraftBearer,
         request: &TerminationRequest,
     ) {
-        let DraftBearer { mut spec, offer, .. } = new;
+        let DraftBearer { mut spec, offer, ptime_ms, .. } = new;
         spec.origin = bearer.spec.origin;
         if spec.remote != bearer.spec.remote {
             if bearer.spec.remote.is_some() {
@@ -157,7 +174,7 @@ impl<B: Backend> Gateway<B> {
             self.question(bearer, false);
         }
         bearer.spec = spec;
-        bearer.offer = offer;
+        (bearer.offer, bearer.ptime_ms) = (offer, ptime_ms);
         self.set_rtcp(bearer, request.has_rtcp());
     }
 

@@ -49,7 +49,7 @@ impl<B: Backend> Gateway<B> {
         let now = self.backend.now();
         self.set_initialised(bearer, resumed.table.is_some() && bearer.spec.up.is_some());
         if let Some(wait) = resumed.set_up_wait {
-            bearer.handshake = Handshake::Requested { deadline: now + wait };
+            bearer.handshake = Some(Handshake::Requested { deadline: now + wait }.into());
         }
         if has_rtcp && bearer.spec.remote.is_some() {
             let agreed = resumed.multiplexing.filter(|_| bearer.offer.is_some());

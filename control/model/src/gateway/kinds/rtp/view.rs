@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::Bearer;
-use crate::{Backend, Gateway, Init, Mux, TerminationRequest};
+use crate::{Backend, Gateway, Init, Mux, RtpFormat, TerminationRequest};
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct BearerView {
@@ -22,6 +22,18 @@ pub struct BearerView {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub latched: Option<SocketAddr>,
     pub payload_type: u8,
+    /// What is sent, where that differs.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub remote_payload_type: Option<u16>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub formats: Option<Box<[RtpFormat]>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub remote_formats: Option<Box<[RtpFormat]>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>)]
+    pub remote_rtcp: Option<SocketAddr>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_ptime_ms: Option<u16>,
     /// Null where payloads are relayed at the size they come.
     pub ptime_ms: Option<u16>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -31,6 +43,8 @@ pub struct BearerView {
     pub fmtp_answer: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub dtmf_payload_type: Option<u16>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub remote_dtmf_payload_type: Option<u16>,
     pub dscp: u8,
     pub ssrc: u32,
     pub worker: u8,
@@ -98,7 +112,13 @@ impl BearerView {
             remote: spec.remote,
             latched: bearer.latched.as_deref().copied(),
             payload_type: spec.payload_type.get(),
-            ptime_ms: spec.packet_octets.map(|octets| octets / 8).or(request.ptime_ms),
+            ptime_ms: bearer.ptime_ms(request),
+            remote_payload_type: request.remote_payload_type,
+            formats: request.formats.clone(),
+            remote_formats: request.remote_formats.clone(),
+            remote_rtcp: request.remote_rtcp.as_deref().copied(),
+            max_ptime_ms: request.max_ptime_ms,
+            remote_dtmf_payload_type: request.remote_dtmf_payload_type,
             fmtp: request.fmtp.as_deref().map(str::to_owned),
             fmtp_answer,
             dtmf_payload_type: request.dtmf_payload_type,
