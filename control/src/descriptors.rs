@@ -7,7 +7,7 @@ use crate::model::{Binding, PortUsage};
 use crate::{Error, ErrorKind, Network, Result};
 
 /// For the API's connections, and then for those of H.248 and for files.
-const RESERVE: u64 = crate::http::MAX_CONNECTIONS as u64 + 32;
+const RESERVE: u64 = crate::api::MAX_CONNECTIONS as u64 + 32;
 
 pub(crate) struct Descriptors {
     limit: u64,

@@ -14,12 +14,6 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(500);
 /// not seconds, so that a machine that was paused as a whole goes on.
 const LOOKS_UNTIL_EXIT: u32 = 10;
 
-/// Names a worker that has not gone round its loop for a second. `None` if all are healthy.
-pub(crate) fn worker_fault(pulses: &[Pulse]) -> Option<String> {
-    let stuck = pulses.iter().find(|pulse| pulse.is_stuck())?;
-    Some(format!("{} is stuck or dead", stuck.name()))
-}
-
 /// All that is wrong with the gateway itself.
 pub(crate) fn faults(gateway: &Gateway<Live>) -> Vec<String> {
     let store = gateway.store_fault().map(|fault| fault.cause.clone());

@@ -1,6 +1,7 @@
 //! The running gateway: its configuration, its journal, and the sockets of its front ends.
 
 mod alarm;
+mod api;
 mod call_records;
 pub mod capture;
 mod config;
@@ -23,8 +24,9 @@ mod systemd;
 mod turns;
 pub mod view;
 
+pub use api::ApiAddress;
 pub use config::{Config, ConfigError, ConfigFile};
-pub use http::{ApiAddress, Client};
+pub use http::Client;
 pub use log::last_words;
 pub use model::{Error, ErrorKind, Gateway, Network, Offline, Place, Result, Sent};
 use model::{error, input};

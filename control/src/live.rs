@@ -14,7 +14,6 @@ use tokio::sync::Notify;
 use crate::alarm::{Alarm, watch};
 use crate::descriptors::Descriptors;
 use crate::model::{Backend, Binding, Call, CallId, Circuit, PortUsage};
-use crate::reload::Reloads;
 use crate::state::{self, Keeper};
 use crate::turns::Turns;
 use crate::{Config, Error, ErrorKind, Gateway, Network, Result};
@@ -105,6 +104,12 @@ fn place(error: &nbgw_io::Error, config: &Config) -> Error {
     }
 }
 
+/// Names a worker that has not gone round its loop for a second. `None` if all are healthy.
+pub(crate) fn worker_fault(pulses: &[Pulse]) -> Option<String> {
+    let stuck = pulses.iter().find(|pulse| pulse.is_stuck())?;
+    Some(format!("{} is stuck or dead", stuck.name()))
+}
+
 fn ports(binding: Binding) -> nbgw_io::Binding {
     match binding.usage {
         PortUsage::Block => nbgw_io::Binding::Bearer(binding.network, binding.port),
@@ -143,7 +148,7 @@ impl Backend for Live {
     }
 
     fn fault(&self) -> Option<String> {
-        crate::health::worker_fault(&self.pulses)
+        worker_fault(&self.pulses)
     }
 
     fn submit(&mut self, command: Command) {
@@ -155,6 +160,16 @@ impl Backend for Live {
 /// never contended.
 #[derive(Clone)]
 pub(crate) struct Shared(Arc<Inner>);
+
+/// For the metrics.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Reloads {
+    pub done: u64,
+    pub failed: u64,
+    /// Whether the gateway is not as its file says, as far as a reload can make it so.
+    pub last_failed: bool,
+    pub keys_awaiting_restart: usize,
+}
 
 /// What the front ends show to one another.
 pub(crate) struct Signalling {

@@ -13,7 +13,7 @@ use nbgw_io::keep_capabilities;
 use nix::sys::prctl;
 use nix::unistd::{Uid, User, initgroups, setresgid, setresuid};
 
-use crate::http::SYSTEM_SOCKET;
+use crate::api::SYSTEM_SOCKET;
 use crate::{ApiAddress, Config, Error, Result};
 
 /// What XDP takes, and low ports. `CAP_SYS_ADMIN` can stand in for `CAP_BPF` and `CAP_PERFMON`.

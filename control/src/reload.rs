@@ -10,22 +10,13 @@ use std::sync::Arc;
 use tokio::signal::unix::Signal;
 use tokio::sync::oneshot;
 
+use crate::api::Credentials;
 use crate::config::Stamp;
-use crate::http::{Access, Credentials};
+use crate::http::Access;
 use crate::live::Shared;
 use crate::model::record::{Record, State};
 use crate::model::{Difference, Settings, Step};
 use crate::{Config, ConfigError, ConfigFile, Error};
-
-/// For the metrics.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Reloads {
-    pub done: u64,
-    pub failed: u64,
-    /// Whether the gateway is not as its file says, as far as a reload can make it so.
-    pub last_failed: bool,
-    pub keys_awaiting_restart: usize,
-}
 
 pub(crate) struct Reloader {
     path: Option<PathBuf>,

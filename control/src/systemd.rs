@@ -1,15 +1,14 @@
 //! Readiness and the watchdog, by the protocol of sd_notify(3).
 
-use std::env;
-use std::io;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::time::Duration;
+use std::{env, io};
 
 use nbgw_io::Pulse;
 
-use crate::health::worker_fault;
+use crate::live::worker_fault;
 
 /// A worker that stalls for one look then has several more before the service manager acts.
 const LOOKS_PER_TIMEOUT: u32 = 4;

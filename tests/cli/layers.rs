@@ -68,7 +68,7 @@ fn in_cycles(mut imports: Imports) -> Imports {
 
 #[test]
 fn control_and_bench_import_in_one_direction() {
-    for folder in ["control/model/src", "control/signalling/src", "bench/src"] {
+    for folder in ["control/src", "control/model/src", "control/signalling/src", "bench/src"] {
         let imports = imports(&Path::new(env!("CARGO_MANIFEST_DIR")).join(folder));
         assert_eq!(in_cycles(imports), Imports::new(), "{folder}");
     }

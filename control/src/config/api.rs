@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
-use crate::http::{self, Credentials};
+use crate::api::{Credentials, tls};
 use crate::{ApiAddress, Error, Result};
 
 /// The keys that a reload takes up.
@@ -121,7 +121,7 @@ impl Secrets {
             return Err(Error::invalid("read_token", cause, MAKE_ONE));
         }
         let identity = self.tls.as_ref().map(|[certificate, key]| {
-            http::identity(&read("tls_certificate", certificate)?, &read("tls_key", key)?)
+            tls::identity(&read("tls_certificate", certificate)?, &read("tls_key", key)?)
         });
         Ok(Credentials { token, read_token, identity: identity.transpose()? })
     }

@@ -10,20 +10,12 @@ use rustls::ServerConfig;
 use tokio::sync::watch;
 
 use super::{Problem, Reply};
-use crate::ApiAddress;
+use crate::api::{ApiAddress, Credentials};
 use crate::error::printable;
 
 /// What the read-only token opens. None of it has media, or a call's name or peer.
 pub(super) const FOR_MONITORING: [&str; 4] =
     ["/v1/status", "/v1/health", "/v1/latency", "/metrics"];
-
-/// What a reload can replace.
-#[derive(Clone, Default)]
-pub(crate) struct Credentials {
-    pub token: Option<String>,
-    pub read_token: Option<String>,
-    pub identity: Option<Arc<ServerConfig>>,
-}
 
 #[derive(Clone)]
 pub(crate) struct Access {

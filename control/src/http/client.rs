@@ -13,7 +13,8 @@ use rustls::{ClientConfig, ClientConnection, StreamOwned};
 use serde::de::DeserializeOwned;
 
 use crate::ApiAddress;
-use crate::http::{Problem, SYSTEM_SOCKET, tls};
+use crate::api::{SYSTEM_SOCKET, tls};
+use crate::http::Problem;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_HEAD_OCTETS: u64 = 16 * 1024;

@@ -16,8 +16,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Interval, MissedTickBehavior, interval, sleep};
 
 use super::batched::Batched;
-
-pub(crate) const MAX_CONNECTIONS: usize = 128;
+use crate::api::MAX_CONNECTIONS;
 
 /// How often a client that waits for a place has it looked for.
 const RETRY: Duration = Duration::from_millis(10);

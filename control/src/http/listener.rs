@@ -11,9 +11,9 @@ use nix::unistd::Uid;
 use tokio::net::{TcpListener, UnixListener, UnixStream};
 
 use super::Access;
-use super::address::default_socket;
 use super::connections::{Bounded, Handle, LIMITS, Limits};
 use super::tls::{MAX_HANDSHAKES, Secured};
+use crate::api::default_socket;
 use crate::live::Shared;
 use crate::{ApiAddress, Error, Result};
 

@@ -1,7 +1,6 @@
 //! The HTTP front end.
 
 mod access;
-mod address;
 mod batched;
 mod calls;
 mod capture;
@@ -19,9 +18,7 @@ mod service;
 mod status;
 mod tls;
 
-pub(crate) use access::{Access, Credentials};
-pub use address::ApiAddress;
-pub(crate) use address::SYSTEM_SOCKET;
+pub(crate) use access::Access;
 use axum::extract::{ConnectInfo, DefaultBodyLimit, Request, State};
 use axum::http::{HeaderValue, Method, StatusCode, Uri};
 use axum::middleware::{self, Next};
@@ -30,10 +27,8 @@ use axum::routing::{get, post, put};
 use axum::{Extension, Router};
 pub use client::Client;
 use connections::Handle;
-pub(crate) use connections::MAX_CONNECTIONS;
 pub(crate) use listener::Listener;
 pub(crate) use problem::Problem;
-pub(crate) use tls::identity;
 
 use crate::error::printable;
 use crate::live::Shared;

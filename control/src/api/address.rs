@@ -45,7 +45,7 @@ impl ApiAddress {
 }
 
 /// The socket of a gateway that is given no address. Its folder is this user's alone.
-pub(super) fn default_socket() -> PathBuf {
+pub(crate) fn default_socket() -> PathBuf {
     let user = Uid::effective();
     match std::env::var_os("XDG_RUNTIME_DIR").map(PathBuf::from).filter(|path| path.is_dir()) {
         Some(folder) => folder.join("nbgw/api.sock"),
