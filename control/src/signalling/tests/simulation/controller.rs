@@ -113,6 +113,7 @@ impl Controller {
         if matches!(peer.kind, Kind::Nb | Kind::Timeslot) {
             peer.answer.clone_from(&peer.offer);
         }
+        peer.reserved.clone_from(&peer.answer);
         accepted.is_some()
     }
 

@@ -178,6 +178,8 @@ pub(super) struct Peer {
     /// The gateway's port, and what the gateway last said that it receives there.
     pub to: u16,
     pub answer: Formats,
+    /// The answer to its offer. An audit shows only what of that can be used just then.
+    pub reserved: Formats,
     sent: u16,
     stamp: u32,
 }
@@ -230,6 +232,7 @@ impl Peer {
             offer,
             to: 50_000,
             answer: Vec::new(),
+            reserved: Vec::new(),
             sent: 0,
             stamp: 0,
         }
