@@ -13,8 +13,8 @@ use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use tokio::sync::mpsc::{Receiver, channel};
 
-use super::connections::Handle;
 use super::problem::Id;
+use super::stream::Handle;
 use super::{Access, Problem, Reply};
 use crate::capture::{self, Session, Subject};
 use crate::error::within;

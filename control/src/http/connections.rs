@@ -4,18 +4,14 @@
 //! limits are enforced where connections are accepted: a request sets no timer.
 
 use std::fmt::Debug;
-use std::io::{self, IoSlice};
-use std::pin::Pin;
-use std::sync::{Arc, Mutex, MutexGuard, Weak};
-use std::task::{Context, Poll, Waker};
-use std::time::{Duration, Instant};
+use std::io;
+use std::time::Duration;
 
 use axum::extract::connect_info::Connected;
 use axum::serve::{IncomingStream, Listener};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Interval, MissedTickBehavior, interval, sleep};
 
-use super::batched::Batched;
+use super::stream::{Connection, Handle};
 use crate::api::MAX_CONNECTIONS;
 
 /// How often a client that waits for a place has it looked for.
@@ -36,39 +32,12 @@ pub(super) const LIMITS: Limits = Limits {
     least_idle: Duration::from_secs(1),
 };
 
-trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
-
-impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
-
 /// A listener that keeps its connections within [`Limits`].
 pub(super) struct Bounded<L> {
     listener: L,
     limits: Limits,
     open: Vec<Handle>,
     looks: Interval,
-}
-
-/// An accepted stream, which the listener can take away.
-pub(super) struct Connection(Arc<Mutex<State>>);
-
-/// A connection as its listener and its handlers know it.
-#[derive(Clone)]
-pub(super) struct Handle(Weak<Mutex<State>>);
-
-/// While this lives, its connection does not count as idle.
-pub(super) struct Hold(Handle);
-
-struct State {
-    stream: Option<Box<dyn Stream>>,
-    waker: Waker,
-    peer: String,
-    opened: Instant,
-    /// Whether any request on it has been let in.
-    is_known: bool,
-    last_used: Instant,
-    /// When the first octet came that has had nothing in reply.
-    asking_since: Option<Instant>,
-    holds: u32,
 }
 
 impl<L> Bounded<L> {
@@ -79,28 +48,20 @@ impl<L> Bounded<L> {
     }
 
     fn close_overdue(&self) {
-        let is_overdue = |since: Instant| since.elapsed() >= self.limits.request;
-        for handle in &self.open {
-            handle.with(|state| {
-                if state.asking_since.is_some_and(is_overdue) {
-                    state.close("its request is not complete in time");
-                }
-            });
-        }
+        self.open.iter().for_each(|handle| handle.close_if_asking_for(self.limits.request));
     }
 
     /// Whether another connection fits, perhaps in the place of the one idle for longest.
     fn make_room(&mut self) -> bool {
-        self.open.retain(|handle| handle.with(|state| state.stream.is_some()) == Some(true));
+        self.open.retain(Handle::is_open);
         if self.open.len() < self.limits.connections {
             return true;
         }
-        let idle =
-            self.open.iter().filter_map(|it| Some((it.with(|state| state.idleness())??, it)));
+        let idle = self.open.iter().filter_map(|it| Some((it.idleness()?, it)));
         let longest = idle.min_by_key(|(idleness, _)| *idleness);
         let longest = longest.filter(|((_, since), _)| since.elapsed() >= self.limits.least_idle);
         let cause = "the API has its limit of connections, and this was idle for longest";
-        longest.and_then(|(_, handle)| handle.with(|state| state.close(cause))).is_some()
+        longest.inspect(|(_, handle)| handle.close(cause)).is_some()
     }
 }
 
@@ -119,18 +80,9 @@ impl<L: Listener<Addr: Debug>> Listener for Bounded<L> {
             sleep(RETRY).await;
             self.close_overdue();
         }
-        let state = Arc::new(Mutex::new(State {
-            stream: Some(Box::new(Batched::new(stream))),
-            waker: Waker::noop().clone(),
-            peer: format!("{address:?}"),
-            opened: Instant::now(),
-            is_known: false,
-            last_used: Instant::now(),
-            asking_since: None,
-            holds: 0,
-        }));
-        self.open.push(Handle(Arc::downgrade(&state)));
-        (Connection(state), address)
+        let connection = Connection::new(stream, format!("{address:?}"));
+        self.open.push(connection.handle());
+        (connection, address)
     }
 
     fn local_addr(&self) -> io::Result<L::Addr> {
@@ -140,120 +92,14 @@ impl<L: Listener<Addr: Debug>> Listener for Bounded<L> {
 
 impl<L: Listener<Addr: Debug>> Connected<IncomingStream<'_, Bounded<L>>> for Handle {
     fn connect_info(stream: IncomingStream<'_, Bounded<L>>) -> Self {
-        Self(Arc::downgrade(&stream.io().0))
-    }
-}
-
-impl Handle {
-    pub(super) fn mark_as_known(&self) {
-        self.with(|state| state.is_known = true);
-    }
-
-    pub(super) fn peer(&self) -> Option<String> {
-        self.with(|state| state.peer.clone())
-    }
-
-    pub(super) fn hold(self) -> Hold {
-        self.with(|state| state.holds += 1);
-        Hold(self)
-    }
-
-    fn with<T>(&self, action: impl FnOnce(&mut State) -> T) -> Option<T> {
-        self.0.upgrade().map(|state| action(&mut lock(&state)))
-    }
-}
-
-impl Drop for Hold {
-    fn drop(&mut self) {
-        self.0.with(|state| state.holds -= 1);
-    }
-}
-
-fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {
-    state.lock().expect("a panic ends the process")
-}
-
-impl State {
-    /// The least gives way first. A stranger is idle however much it sends, so that it can neither
-    /// keep its place nor take a controller's.
-    fn idleness(&self) -> Option<(bool, Instant)> {
-        let since = if self.is_known { self.last_used } else { self.opened };
-        (self.holds == 0).then_some((self.is_known, since))
-    }
-
-    fn close(&mut self, cause: &str) {
-        if self.stream.take().is_some() {
-            tracing::warn!(from = self.peer, cause, "a connection to the API is closed");
-            self.waker.wake_by_ref();
-        }
-    }
-
-    fn poll<T>(
-        &mut self,
-        cx: &mut Context<'_>,
-        action: impl FnOnce(Pin<&mut dyn Stream>, &mut Context<'_>) -> Poll<io::Result<T>>,
-    ) -> Poll<io::Result<T>> {
-        let stream = self.stream.as_deref_mut().ok_or(io::ErrorKind::ConnectionAborted)?;
-        self.waker.clone_from(cx.waker());
-        action(Pin::new(stream), cx)
-    }
-}
-
-impl AsyncRead for Connection {
-    fn poll_read(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        let (mut state, before) = (lock(&self.0), buffer.filled().len());
-        let polled = state.poll(cx, |stream, cx| stream.poll_read(cx, buffer));
-        if buffer.filled().len() > before {
-            state.last_used = Instant::now();
-            state.asking_since = state.asking_since.or(Some(state.last_used));
-        }
-        polled
-    }
-}
-
-impl AsyncWrite for Connection {
-    fn poll_write(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        octets: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        self.poll_write_vectored(cx, &[IoSlice::new(octets)])
-    }
-
-    fn poll_write_vectored(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        parts: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        let mut state = lock(&self.0);
-        let polled = state.poll(cx, |stream, cx| stream.poll_write_vectored(cx, parts));
-        state.asking_since = None;
-        if polled.is_ready() {
-            state.last_used = Instant::now();
-        }
-        polled
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        true
-    }
-
-    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        lock(&self.0).poll(cx, |stream, cx| stream.poll_flush(cx))
-    }
-
-    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        lock(&self.0).poll(cx, |stream, cx| stream.poll_shutdown(cx))
+        stream.io().handle()
     }
 }
 
 #[cfg(test)]
 mod tests {
     use std::net::SocketAddr;
+    use std::time::Instant;
 
     use axum::Router;
     use axum::extract::ConnectInfo;

@@ -11,7 +11,8 @@ use nix::unistd::Uid;
 use tokio::net::{TcpListener, UnixListener, UnixStream};
 
 use super::Access;
-use super::connections::{Bounded, Handle, LIMITS, Limits};
+use super::connections::{Bounded, LIMITS, Limits};
+use super::stream::Handle;
 use super::tls::{MAX_HANDSHAKES, Secured};
 use crate::api::default_socket;
 use crate::live::Shared;

@@ -1,7 +1,6 @@
 //! The HTTP front end.
 
 mod access;
-mod batched;
 mod calls;
 mod capture;
 mod circuits;
@@ -16,6 +15,7 @@ mod page;
 mod problem;
 mod service;
 mod status;
+mod stream;
 mod tls;
 
 pub(crate) use access::Access;
@@ -26,9 +26,9 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post, put};
 use axum::{Extension, Router};
 pub use client::Client;
-use connections::Handle;
 pub(crate) use listener::Listener;
 pub(crate) use problem::Problem;
+use stream::Handle;
 
 use crate::error::printable;
 use crate::live::Shared;
