@@ -129,8 +129,13 @@ fn a_request_that_breaks_a_field_rule_is_rejected() {
 
 #[test]
 fn the_session_name_and_other_attributes_are_ignored() {
-    let text = format!("{}a=ptime:5\na=x\n\0", REQUEST.replace("s=-", "s=any").replace('\r', ""));
-    assert!(Side::new("127.0.0.1", true).answer(&text).contains("a=ipbcp:1 Accepted"));
+    for lines in ["a=ptime:5\na=x\n\0", "a=ptime:x\n", "a=ptime:20.5\n", "a=rtcp:x\na=y:\x01\n"] {
+        let text = REQUEST.replace("s=-", "s=any").replace('\r', "") + lines;
+        assert!(
+            Side::new("127.0.0.1", true).answer(&text).contains("a=ipbcp:1 Accepted"),
+            "{lines}"
+        );
+    }
 }
 
 #[test]

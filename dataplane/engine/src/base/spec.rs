@@ -157,8 +157,10 @@ impl BearerSpec {
         let (Some(up), Some(old_up)) = (self.up, old.up) else { return self.up == old.up };
         let same_role =
             up.init == old_up.init || [up.init, old_up.init].contains(&InitDirection::Relay);
-        let borrowed =
-            self.codec.is_framed() && old.codec.is_framed() && up.init != InitDirection::Out;
+        // Relayed SDUs may be those of any codec.
+        let relays = |spec: &Self| spec.codec == Codec::Sdus && rab(self).or(rab(old)).is_none();
+        let suits = self.codec.is_framed() && old.codec.is_framed() || relays(self) || relays(old);
+        let borrowed = suits && up.init != InitDirection::Out;
         same_role && (same_media || borrowed) && up == UpSpec { init: up.init, ..old_up }
     }
 }

@@ -97,6 +97,7 @@ impl UpLink {
     /// For a change that leaves the table in force.
     pub(crate) fn modify(&mut self, spec: UpSpec, bearer: &BearerSpec) {
         (self.spec, self.codec, self.data) = (spec, bearer.codec, bearer.data);
+        self.sdu_bits = bearer.packet_octets.unwrap_or(0).saturating_mul(8);
     }
 
     pub(crate) fn table(&self) -> Option<UpTable> {

@@ -179,6 +179,30 @@ fn up_terminations_with_no_codec_relay_sdus() {
 }
 
 #[test]
+fn a_peers_table_outlives_the_start_and_the_end_of_relaying() {
+    let mut rig = Rig::new("");
+    let side = |port| {
+        let iufp = remote(port, "96\na=rtpmap:96 VND.3GPP.IUFP/16000");
+        add(",threegup/interface=CN,threegup/initdir=In", &[&iufp])
+    };
+    let sdu = [0x5a; 40];
+    let payload_crc = Some(up::payload_crc(&sdu));
+    let header =
+        DataHeader { frame_number: 0, fqc: Fqc::Good, rfci: Rfci::from_field(0), payload_crc };
+    let packet = |number| rtp(96, number, &[&header.emit().0[..], &sdu].concat());
+    for (context, port) in [("$", 4000), ("1", 4002)] {
+        rig.must(&format!("C={context}{{{}}}", side(port)));
+        pass(&mut rig, port, port, &initialisation(&[&[320]])).unwrap();
+    }
+    for (from, to) in [(4000, 4002), (4002, 4000)] {
+        assert_eq!(pass(&mut rig, from, to, &packet(1)).unwrap()[16..], sdu);
+    }
+    rig.must(&format!("C=1{{S=rtp/2,{}}}", leg(4004, "8\na=ptime:5")));
+    assert_eq!(pass(&mut rig, 4000, 4004, &packet(2)).unwrap()[12..], sdu);
+    assert_eq!(pass(&mut rig, 4004, 4000, &rtp(8, 1, &sdu)).unwrap()[16..], sdu);
+}
+
+#[test]
 fn a_peers_rtcp_port_and_longest_packet_are_obeyed() {
     for (line, rtcp) in [
         ("45001", peer(45001)),

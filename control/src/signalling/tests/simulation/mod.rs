@@ -65,7 +65,8 @@ impl Run<'_> {
         let mut new = Peer::draw(Kind::Plain, port, &mut self.random);
         let other = &self.peers[1 - leg];
         // H.248 holds the other leg to what it was answered.
-        let open = if self.controller.front == Front::H248 { &other.reserved } else { &other.offer };
+        let open =
+            if self.controller.front == Front::H248 { &other.reserved } else { &other.offer };
         let best = best_join(&new.offer, open);
         let is_bridge = self.controller.front == Front::Mgcp && other.kind != Kind::Timeslot;
         let accepted = self.controller.offer(leg, &mut new, &mut self.random);
