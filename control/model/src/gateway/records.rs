@@ -20,7 +20,7 @@ impl<B: Backend> Gateway<B> {
         record::Gateway { last_call_id: self.last_call_id.0, h248: self.association().cloned() }
     }
 
-    fn records_but_calls(&self) -> Vec<Record> {
+    pub fn records_but_calls(&self) -> Vec<Record> {
         let circuits = self.circuits.keys().map(|name| self.circuit_record(name));
         [Record::Gateway(self.gateway_record())].into_iter().chain(circuits).collect()
     }
