@@ -1,12 +1,14 @@
 #!/usr/bin/env bash
 # Installs, from Debian's packages, whatever is missing of the tools that judge nbgw's output and
-# of the peers that it is tested with. Where that cannot be done, the tests that need one are skipped.
+# of the peers that it is tested with; and schemathesis from PyPI, into target/test-tools. Where that
+# cannot be done, the tests that need one are skipped.
 set -euo pipefail
+cd "$(dirname "$0")/.."
 
 readonly packages=(
     curl dpkg-dev erlang-dev erlang-megaco espeak-ng ethtool ffmpeg g++ gcc git iproute2 iputils-ping
     libopencore-amrnb0 libopencore-amrwb0 libosmo-mgcp-client-dev libvo-amrwbenc0
-    libosmocore-dev openssl osmo-mgw procps prometheus rtpengine-daemon systemd tmux tshark util-linux valgrind
+    libosmocore-dev openssl osmo-mgw procps prometheus python3-venv rtpengine-daemon systemd tmux tshark util-linux valgrind
 )
 # The tests start these with configurations of their own. As services they would listen on the network.
 declare -rA services=(
@@ -15,6 +17,18 @@ declare -rA services=(
     [prometheus]=prometheus.service
     [rtpengine-daemon]=rtpengine-daemon.service
 )
+
+readonly schemathesis=4.32.5 tools=target/test-tools
+
+install_schemathesis() {
+    [[ $("$tools/bin/schemathesis" --version 2>/dev/null) == *" $schemathesis" ]] && return
+    echo "Installing schemathesis"
+    python3 -m venv --clear "$tools" &&
+        "$tools/bin/pip" install -q --disable-pip-version-check "schemathesis==$schemathesis" ||
+        echo "For every test to run, install schemathesis into $tools" >&2
+}
+# Last, since it may need one of the packages.
+trap install_schemathesis EXIT
 
 if ! command -v dpkg-query >/dev/null; then
     echo "This is not Debian. For every test to run, install the like of: ${packages[*]}" >&2

@@ -312,7 +312,13 @@ impl Shared {
         ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
             ticks.tick().await;
+            self.take_turn().await;
             self.with_keeper(|gateway, keeper| keeper.as_mut().map(|keeper| keeper.tick(gateway)));
+            while self
+                .with_keeper(|it, keeper| keeper.as_mut().is_some_and(|keeper| keeper.sweep(it)))
+            {
+                self.take_turn().await;
+            }
         }
     }
 
@@ -323,6 +329,7 @@ impl Shared {
     pub(crate) async fn serve_timers(self) -> std::io::Result<()> {
         let alarm = Alarm::new()?;
         loop {
+            self.take_turn().await;
             let [due, batch] = self.with(|gateway| {
                 gateway.handle_timeout();
                 let deadlines = [
@@ -332,7 +339,6 @@ impl Shared {
                 deadlines.map(|due| due.map_or(Nanos(u64::MAX), |due| due - nbgw_io::now()))
             });
             if due == Nanos(0) {
-                tokio::task::yield_now().await;
                 continue;
             }
             alarm.set(Duration::from_nanos(batch.max(SHORTEST_WAIT).0))?;

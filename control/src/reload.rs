@@ -84,7 +84,9 @@ impl Reloader {
         let copy = candidate.clone();
         let rehearse = move || {
             let mut state = State::default();
-            records.into_iter().for_each(|record| state.apply(record));
+            for record in serde_json::Deserializer::from_slice(&records).into_iter() {
+                state.apply(record.expect("it was just written"));
+            }
             Difference::rehearsed(&copy.settings, workers, state).map_err(|e| copy.file.locate(e))
         };
         let done = aside(rehearse).await??;
@@ -149,20 +151,18 @@ impl Reloader {
         first
     }
 
-    async fn records(&self) -> Vec<Record> {
-        let (gateway, count) = (&self.gateway, self.gateway.with(|it| it.call_count()));
-        let mut records = Vec::with_capacity(2 * count);
-        let circuits = gateway.walk_circuits(None, |gateway, circuit| {
-            records.push(gateway.circuit_record(circuit.name()));
+    /// As JSON in one block, which the other thread can free without burdening this one's heap.
+    async fn records(&self) -> Vec<u8> {
+        let mut json = Vec::new();
+        let mut add = |record: Record| {
+            serde_json::to_writer(&mut json, &record).expect("all maps have text keys");
             Continue(())
-        });
-        circuits.await;
-        let calls = gateway.walk_calls(None, |gateway, id, _| {
-            records.push(gateway.call_record(id));
-            Continue(())
-        });
-        calls.await;
-        records
+        };
+        self.gateway
+            .walk_circuits(None, |it, circuit| add(it.circuit_record(circuit.name())))
+            .await;
+        self.gateway.walk_calls(None, |gateway, id, _| add(gateway.call_record(id))).await;
+        json
     }
 }
 

@@ -49,6 +49,7 @@ async fn serve(path: Option<&Path>, file: ConfigFile) -> anyhow::Result<()> {
     config.control_ports = signalling::with_aliases(bound.collect::<Result<_, _>>()?);
     let gateway = start(&mut config).map_err(locate)?;
     drop(file);
+    crate::turns::keep_allocator_steady();
     let pulses = gateway.with(|gateway| gateway.backend().pulses.clone());
     health::start_watchdog(pulses.clone()).context("cannot start the watchdog")?;
 

@@ -1,4 +1,5 @@
-//! Shares the control thread between signalling and the work that can wait: HTTP and reloads.
+//! Shares the control thread between signalling and the work that can wait: HTTP, reloads,
+//! timers and the upkeep of the journal.
 
 use std::time::{Duration, Instant};
 
@@ -23,6 +24,19 @@ impl Turns {
             tokio::task::yield_now().await;
             *began = Instant::now();
         }
+    }
+}
+
+/// By default glibc puts off merging small blocks that are freed, and then merges them all in one
+/// call; and it gives the top of the heap back in one call too. After many calls have ended, either
+/// takes over 10 ms.
+#[allow(unsafe_code)]
+pub(crate) fn keep_allocator_steady() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: these only set parameters, under the allocator's own lock.
+    unsafe {
+        nix::libc::mallopt(nix::libc::M_MXFAST, 0);
+        nix::libc::mallopt(nix::libc::M_TRIM_THRESHOLD, -1);
     }
 }
 

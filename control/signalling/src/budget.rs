@@ -7,8 +7,8 @@ pub(crate) const LOOK: usize = 1;
 /// Changing or ending a call, with its records in the journal and the file of call records.
 pub(crate) const CHANGE: usize = 16;
 
-/// About a millisecond's work. It lets the longest transaction without wildcards run in one go.
-pub(crate) const SLICE: usize = 65 * CHANGE;
+/// About a millisecond's work.
+pub(crate) const SLICE: usize = 32 * CHANGE;
 
 /// Long requests that may be under way at once.
 pub(crate) const MAX_JOBS: usize = 256;

@@ -8,7 +8,9 @@ use serde_json::{Map, Value, json};
 use utoipa::OpenApi;
 
 use super::{calls, capture, circuits, ipbcp, metrics, service, status};
-use crate::model::{MAX_TERMINATIONS, TerminationRequest, TerminationType};
+use crate::model::{
+    MAX_FMTP_OCTETS, MAX_FORMATS, MAX_TERMINATIONS, TerminationRequest, TerminationType,
+};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -78,20 +80,24 @@ fn description() -> Value {
 fn limits() -> Value {
     let range = |least: u32, most: u32| json!({ "minimum": least, "maximum": most });
     let (name, position) = (json!({ "pattern": NAME }), range(0, 2 * MAX_TERMINATIONS as u32 - 1));
-    let octet = "(25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])";
-    let port =
-        "(6553[0-5]|655[0-2][0-9]|65[0-4][0-9]{2}|6[0-4][0-9]{3}|[1-5][0-9]{4}|[1-9][0-9]{0,3})";
-    let address =
-        format!(r"^({octet}(\.{octet}){{3}}|\[[0-9A-Fa-f:.]{{2,45}}(%[0-9]+)?\]):{port}$");
+    let address = address_pattern();
+    let codec = json!({ "maxLength": 64, "pattern": CODEC });
+    let fmtp = json!({ "maxLength": MAX_FMTP_OCTETS, "pattern": ONE_LINE });
     let slots = "([1-9]|[12][0-9]|3[01])(-([1-9]|[12][0-9]|3[01]))?";
     let keys = json!({
         "TerminationRequest": {
             "label": { "maxLength": 128, "pattern": ONE_LINE },
-            "codec": { "maxLength": 64, "pattern": CODEC },
+            "codec": codec,
             "network": name,
             "local_port": { "minimum": 2, "maximum": 65_534, "multipleOf": 2 },
             "remote": { "pattern": address },
+            "remote_rtcp": { "pattern": address },
             "payload_type": range(0, 127),
+            "remote_payload_type": range(0, 127),
+            "formats": { "maxItems": MAX_FORMATS },
+            "remote_formats": { "maxItems": MAX_FORMATS },
+            "ptime_hint_ms": range(0, 65_535),
+            "max_ptime_ms": range(0, 65_535),
             "ptime_ms": range(1, 160),
             "pcm_ptime_ms": { "enum": [5, 20, null] },
             "jitter_ms": range(1, 200),
@@ -101,14 +107,20 @@ fn limits() -> Value {
             "pdu_type": range(0, 1),
             "init_timeout_ms": range(10, 60_000),
             "init_repeats": range(0, 100),
-            "fmtp": { "maxLength": 256, "pattern": ONE_LINE },
+            "fmtp": fmtp,
             "dtmf_payload_type": range(96, 127),
+            "remote_dtmf_payload_type": range(96, 127),
             "circuit": name,
             "timeslot": range(1, 31),
         },
+        "RtpFormat": { "codec": codec, "payload_type": range(0, 127), "fmtp": fmtp },
         "CallRequest": {
             "name": { "pattern": NAME, "not": { "type": "string", "pattern": r"^\+*[0-9]*$" } },
             "terminations": { "maxItems": 2 * MAX_TERMINATIONS },
+        },
+        "IpbcpInput": {
+            "message": { "pattern": "a=ipbcp:" },
+            "bctp": { "pattern": "^([0-9A-Fa-f]{2}){2,}$" },
         },
         "Link": { "from": position, "to": position },
         "DataRequest": {
@@ -133,8 +145,22 @@ fn limits() -> Value {
     let schemas = keys.as_object().into_iter().flatten();
     let mut schemas: Value =
         schemas.map(|(name, keys)| (name.clone(), json!({ "properties": keys }))).collect();
-    schemas["IpbcpInput"] = json!({ "oneOf": [requiring(&["message"]), requiring(&["bctp"])] });
+    schemas["IpbcpInput"]["oneOf"] = json!([requiring("message"), requiring("bctp")]);
     schemas
+}
+
+fn address_pattern() -> String {
+    const OCTET: &str = "(25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])";
+    const GROUP: &str = "[0-9A-Fa-f]{1,4}";
+    const PORT: &str =
+        "(6553[0-5]|655[0-2][0-9]|65[0-4][0-9]{2}|6[0-4][0-9]{3}|[1-5][0-9]{4}|[1-9][0-9]{0,3})";
+    let at_most = |count: usize| match count.checked_sub(1) {
+        Some(more) => format!("({GROUP}(:{GROUP}){{0,{more}}})?"),
+        None => String::new(),
+    };
+    let shortened = (0..8).map(|before| format!("|{}::{}", at_most(before), at_most(7 - before)));
+    let ipv6 = format!("{GROUP}(:{GROUP}){{7}}{}", shortened.collect::<String>());
+    format!(r"^({OCTET}(\.{OCTET}){{3}}|\[({ipv6})(%[0-9]{{1,9}})?\]):{PORT}$")
 }
 
 /// What is new must have some keys that a change may leave out.
@@ -146,11 +172,12 @@ fn add_creations(schemas: &mut Value) {
         let mut schema = schemas["TerminationRequest"].clone();
         let keys = &mut schema["properties"];
         for key in TerminationRequest::foreign_keys(kind) {
-            keys[key] = json!({ "type": "null" });
+            keys.get_mut(key).into_iter().for_each(|it| *it = json!({ "type": "null" }));
         }
         (keys["type"], keys["remove"]) = (json!({ "const": kind }), json!({ "const": false }));
         if matches!(kind, Nb | Iu) {
             keys["payload_type"]["minimum"] = json!(96);
+            keys["remote_payload_type"]["minimum"] = json!(96);
             keys["ptime_ms"]["enum"] = json!([5, 20, null]);
         }
         require(schema, required)
@@ -181,10 +208,8 @@ fn require(mut schema: Value, keys: &[&str]) -> Value {
     schema
 }
 
-fn requiring(keys: &[&str]) -> Value {
-    let texts: Map<_, _> =
-        keys.iter().map(|&key| (key.into(), json!({ "type": "string" }))).collect();
-    json!({ "required": keys, "properties": texts })
+fn requiring(text: &str) -> Value {
+    json!({ "required": [text], "properties": { text: { "type": "string" } } })
 }
 
 fn reference(name: &str) -> Value {

@@ -33,6 +33,7 @@ const TICKS_PER_SWEEP: u64 = record::SWEEP_MS / TICK_MS;
 
 /// A circuit's own clock drifts from the host's by a few milliseconds in this time.
 const TICKS_PER_CIRCUIT_RENEWAL: u64 = 60 * TICKS_PER_SECOND;
+const SWEEP_STEP: usize = 256;
 const RENEWAL_STEP: usize = 64;
 const TICKS_BETWEEN_FAILED_COMPACTIONS: u64 = 10 * TICKS_PER_SECOND;
 
@@ -66,6 +67,7 @@ pub(crate) struct Keeper {
     synced_octets: u64,
     syncing: Option<Syncing>,
     swept: Option<CallId>,
+    to_sweep: usize,
     /// The last circuit whose record was renewed, within a round.
     renewed: Option<Box<str>>,
     ticks: u64,
@@ -101,6 +103,7 @@ impl Keeper {
             synced_octets: 0,
             syncing: None,
             swept: None,
+            to_sweep: 0,
             renewed: None,
             ticks: 0,
         })
@@ -206,9 +209,9 @@ impl Keeper {
         }
         self.ticks += 1;
         if gateway.store_fault().is_none() {
-            let share = gateway.call_count().div_ceil(TICKS_PER_SWEEP as usize - 10);
             if self.swept.is_some() || self.ticks.is_multiple_of(TICKS_PER_SWEEP) {
-                self.swept = gateway.sweep(self.swept, share.max(64));
+                self.to_sweep =
+                    gateway.call_count().div_ceil(TICKS_PER_SWEEP as usize - 10).max(64);
             }
             if self.renewed.is_some() || self.ticks.is_multiple_of(TICKS_PER_CIRCUIT_RENEWAL) {
                 self.renewed = gateway.renew_circuits(self.renewed.as_deref(), RENEWAL_STEP);
@@ -220,6 +223,16 @@ impl Keeper {
         if let Err(error) = self.compact(gateway) {
             self.abandon_compaction(&error);
         }
+    }
+
+    /// Does a short step of the last tick's share of the sweep. False if there was none left.
+    pub(crate) fn sweep(&mut self, gateway: &mut Gateway<impl Backend>) -> bool {
+        let step = self.to_sweep.min(SWEEP_STEP);
+        if step > 0 {
+            self.swept = gateway.sweep(self.swept, step);
+            self.to_sweep = if self.swept.is_some() { self.to_sweep - step } else { 0 };
+        }
+        step > 0
     }
 
     fn sync(&mut self) {

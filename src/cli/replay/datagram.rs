@@ -10,12 +10,17 @@ use pcap_file::DataLink;
 
 use super::capture::Frame;
 
+/// A datagram that stays incomplete for so many is given up, as each can hold 64 KiB.
+const FRAGMENTS_AWAITED: u64 = 1024;
+
 /// Source, destination and payload.
 type Udp = (SocketAddr, SocketAddr, Vec<u8>);
 
 #[derive(Default)]
 pub(super) struct Extractor {
-    fragments: IpDefragPool<(), ()>,
+    /// Each with the number of the last fragment that added to it.
+    fragments: IpDefragPool<u64, ()>,
+    fragments_seen: u64,
     /// Frames that were of no use, because the capture kept only their start.
     pub truncated: u64,
 }
@@ -56,7 +61,13 @@ impl Extractor {
         if let Some(TransportSlice::Udp(udp)) = &packet.transport {
             return Some(open(udp));
         }
-        let whole = self.fragments.process_sliced_packet(packet, (), ()).ok()??;
+        packet.is_ip_payload_fragmented().then_some(())?;
+        self.fragments_seen += 1;
+        if self.fragments_seen.is_multiple_of(FRAGMENTS_AWAITED) {
+            self.fragments.retain(|last| self.fragments_seen - last <= FRAGMENTS_AWAITED);
+        }
+        let whole =
+            self.fragments.process_sliced_packet(packet, self.fragments_seen, ()).ok()??;
         let udp = UdpSlice::from_slice(&whole.payload).ok()?;
         (whole.ip_number == IpNumber::UDP).then(|| open(&udp))
     }

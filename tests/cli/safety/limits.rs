@@ -76,3 +76,21 @@ fn an_error_deep_in_a_file_has_its_own_line() {
         assert!(said.contains(place), "{place} in {said}");
     }
 }
+
+#[test]
+fn fragments_that_are_never_completed_do_not_pile_up_in_a_replay() {
+    const RAW_IP: u32 = 101;
+    let site = Site::new();
+    let header = [0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, RAW_IP];
+    let mut capture: Vec<u8> = header.into_iter().flat_map(u32::to_le_bytes).collect();
+    for id in 0..40_000_u16 {
+        capture.extend([0, 0, 28, 28].into_iter().flat_map(u32::to_le_bytes));
+        // The last eight octets of a datagram of 64,000.
+        let packet = format!("4500001c {id:04x} 1f3f 40110000 7f000002 7f000001 0000000000000000");
+        capture.extend(nbgw_testkit::hex(&packet));
+    }
+    fs::write(site.path("in.pcap"), capture).unwrap();
+    fs::write(site.path("nbgw.toml"), NETWORK).unwrap();
+    let output = capped(&site, "replay -c nbgw.toml in.pcap out.pcap").output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+}

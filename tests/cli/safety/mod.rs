@@ -6,6 +6,7 @@ mod ignored;
 mod limits;
 mod own_ports;
 mod reloads;
+mod schema;
 mod stalls;
 mod tls;
 

@@ -54,7 +54,7 @@ pub struct DataRequest {
 /// Declares enums whose words are the same in files, in JSON and on the command line.
 macro_rules! words {
     ($($(#[$meta:meta])* $name:ident {
-        $($(#[$variant_meta:meta])* $variant:ident = $word:literal,)*
+        $($(#[$variant_meta:meta])* $variant:ident = $word:tt,)*
     })*) => {$(
         $(#[$meta])*
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize, ToSchema, ValueEnum)]

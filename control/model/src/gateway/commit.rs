@@ -88,6 +88,7 @@ impl<B: Backend> Gateway<B> {
         self.introduce(call, partners);
         call.history.note_change(self.backend.now());
         self.watch(id, call);
+        self.set_meters(call);
         old.into_iter().map(|termination| self.close(termination)).collect()
     }
 

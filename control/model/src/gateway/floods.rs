@@ -2,14 +2,18 @@
 //! peer that reflects, or is fed by a flood. Its source is then muted for a while, which empties
 //! the loop.
 //!
-//! A patrol reads the counters that workers keep anyway, so the packet path pays nothing.
+//! A patrol reads the counters that workers keep anyway, so the packet path pays nothing. It leaves
+//! out a bearer that is joined only to timeslots, as a circuit keeps its own pace.
 
-use nbgw_engine::{BearerStats, Codec, Nanos};
+use std::collections::BTreeMap;
+use std::ops::Bound;
 
-use super::{Backend, Bearer, Call, CallId, Gateway, Termination};
+use nbgw_engine::{BearerId, Codec, Directory, Nanos, TerminationId};
 
-/// The patrol takes so many calls at a time, which bounds its share of the control thread.
-const CALLS_PER_STEP: usize = 1024;
+use super::{Backend, Call, Gateway, Termination};
+
+/// The patrol takes so many bearers at a time, which bounds its share of the control thread.
+const BEARERS_PER_STEP: usize = 2048;
 const STEP_INTERVAL: Nanos = Nanos::from_millis(100);
 const ROUND_INTERVAL: Nanos = Nanos::from_millis(500);
 
@@ -17,55 +21,56 @@ const ROUND_INTERVAL: Nanos = Nanos::from_millis(500);
 const LEEWAY: Nanos = Nanos::from_millis(150);
 
 /// Each source may fill this many times real time, as with telephone events beside its speech.
-const TOLERATED_SPEED: u64 = 3;
+const TOLERATED_SPEED: u32 = 3;
 
 /// The media that may be sent on top of that, as when a path has stalled and catches up.
-const TOLERATED_BURST: Nanos = Nanos::from_millis(10_000);
+const TOLERATED_BURST: Samples = 10_000 * MILLISECOND;
 
 /// A flood that returns within the longest pause doubles its pause.
 const FIRST_PAUSE: Nanos = Nanos::from_millis(1000);
 const LONGEST_PAUSE: Nanos = Nanos::from_millis(256_000);
 
+/// Time, or media, at 8 kHz. It wraps.
+type Samples = u32;
+const MILLISECOND: Samples = 8;
+
 #[derive(Default)]
 pub(super) struct Patrol {
     due: Nanos,
-    /// The last call of the last step, within a round.
-    after: Option<CallId>,
+    /// The last bearer of the last step, within a round.
+    after: Option<BearerId>,
+    /// Apart from the calls, so that a step touches little memory.
+    meters: BTreeMap<BearerId, Meter>,
+    pauses: BTreeMap<BearerId, Pause>,
     floods: u64,
 }
 
-/// What the patrol remembers of one bearer.
-#[derive(Debug, Default)]
-pub(super) struct Meter {
-    /// Zero before the first look.
-    looked_at: Nanos,
-    received: Reading,
-    sent: Reading,
+#[derive(Clone, Copy)]
+struct Meter {
+    /// What a packet and an octet of its codec stand for, at the least.
+    packet: u8,
+    octet: u8,
+    sources: u8,
+    /// Whether `last` has been read since the call's last change.
+    is_set: bool,
+    last: Reading,
+    /// How many times real time it received before that.
+    speed: u16,
     /// The media that it has sent beyond what is tolerated.
-    excess: Nanos,
-    pause: Option<Box<Pause>>,
+    excess: Samples,
 }
 
-/// Counters that wrap.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Default)]
 struct Reading {
-    packets: u32,
-    octets: u32,
+    time: Samples,
+    received: Samples,
+    sent: Samples,
 }
 
-#[derive(Debug)]
 struct Pause {
     since: Nanos,
     length: Nanos,
     is_over: bool,
-}
-
-/// How much media passed a bearer since the last look, and in what time.
-#[derive(Clone, Copy, Default)]
-struct Traffic {
-    elapsed: Nanos,
-    received: Nanos,
-    sent: Nanos,
 }
 
 impl<B: Backend> Gateway<B> {
@@ -74,120 +79,169 @@ impl<B: Backend> Gateway<B> {
         self.patrol.floods
     }
 
+    /// Follows any change to a call. The change may have mended a loop, and so ends a pause.
+    pub(super) fn set_meters(&mut self, call: &Call) {
+        let bearers = call.terminations.iter().enumerate();
+        let bearers = bearers.filter_map(|(at, termination)| Some((at, termination.bearer()?)));
+        for (at, bearer) in bearers.clone() {
+            self.end_pause(bearer.id, &call.terminations[at]);
+            let relays = bearers.clone().any(|(to, _)| call.feeds(at, to) || call.feeds(to, at));
+            if !relays {
+                self.patrol.meters.remove(&bearer.id);
+                continue;
+            }
+            let sources = (0..call.terminations.len()).filter(|from| call.feeds(*from, at));
+            self.patrol.meters.insert(bearer.id, Meter::new(bearer.spec.codec, sources.count()));
+        }
+    }
+
+    pub(super) fn remove_meter(&mut self, id: BearerId) {
+        self.patrol.meters.remove(&id);
+        self.patrol.pauses.remove(&id);
+    }
+
     pub(super) fn patrol_deadline(&self) -> Option<Nanos> {
-        (self.bearers.total > 0).then_some(self.patrol.due + LEEWAY)
+        (!self.patrol.meters.is_empty()).then_some(self.patrol.due + LEEWAY)
     }
 
     pub(super) fn patrol_for_floods(&mut self, now: Nanos) {
-        if self.patrol.due > now {
+        let Patrol { due, after, meters, pauses, .. } = &mut self.patrol;
+        if *due > now {
             return;
         }
-        // The calls are lent out beside the rest of the gateway.
-        let (mut calls, mut last) = (std::mem::take(&mut self.calls), None);
-        let first = CallId(self.patrol.after.map_or(0, |id| id.0 + 1));
-        for (index, (id, call)) in calls.range_mut(first..).take(CALLS_PER_STEP).enumerate() {
-            self.inspect(now, *id, call);
-            last = (index + 1 == CALLS_PER_STEP).then_some(*id);
-        }
-        self.calls = calls;
-        self.patrol.after = last;
-        self.patrol.due = now + if last.is_some() { STEP_INTERVAL } else { ROUND_INTERVAL };
-    }
-
-    fn inspect(&mut self, now: Nanos, id: CallId, call: &mut Call) {
-        // A circuit keeps its own pace, whatever it is given.
-        let bearers = call.terminations.iter().filter(|it| it.bearer().is_some());
-        let is_of_note = |it: &Termination| {
-            it.sinks.contains(&it.id()) || it.bearer().is_some_and(Bearer::is_muted)
-        };
-        if bearers.clone().nth(1).is_none() && !bearers.clone().any(is_of_note) {
-            return;
-        }
-        let mut traffic = [Traffic::default(); super::MAX_TERMINATIONS];
-        for (termination, traffic) in call.terminations.iter_mut().zip(&mut traffic) {
-            let Some(bearer) = termination.bearer_mut() else { continue };
-            *traffic = bearer.measure(now, &self.backend.directory().bearer_stats(bearer.id));
-            self.review_pause(now, call.history.changed, termination, *traffic);
-        }
-        let traffic = &traffic[..call.terminations.len()];
-        for (to, &Traffic { elapsed, sent, .. }) in traffic.iter().enumerate() {
-            let feeds =
-                |from: &usize| call.terminations[*from].sinks.contains(&call.way(*from, to));
-            let sources = (0..call.terminations.len()).filter(feeds);
-            let tolerated = Nanos(elapsed.0 * TOLERATED_SPEED * sources.clone().count() as u64);
-            let loudest = sources.max_by_key(|from| traffic[*from].received);
-            let Some(sink) = call.terminations[to].bearer_mut() else { continue };
-            sink.meter.excess = sink.meter.excess + sent - tolerated;
-            if sink.meter.excess > TOLERATED_BURST {
-                sink.meter.excess = Nanos(0);
-                loudest
-                    .into_iter()
-                    .for_each(|from| self.mute(now, id, &mut call.terminations[from]));
+        let (start, mut flooded, mut calm) = (after.take(), Vec::new(), Vec::new());
+        let step =
+            meters.range_mut((start.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded));
+        for (index, (&id, meter)) in step.take(BEARERS_PER_STEP).enumerate() {
+            let reading = meter.read(self.backend.directory(), id, now);
+            flooded.extend(meter.is_exceeded_at(reading).then_some(id));
+            let has_served = |pause: &Pause| now >= pause.since + pause.length;
+            if u32::from(meter.speed) <= TOLERATED_SPEED && pauses.get(&id).is_some_and(has_served)
+            {
+                calm.push(id);
             }
+            *after = (index + 1 == BEARERS_PER_STEP).then_some(id);
+        }
+        *due = now + if after.is_some() { STEP_INTERVAL } else { ROUND_INTERVAL };
+        calm.into_iter().for_each(|id| self.release(now, id));
+        for id in flooded {
+            self.mute_source_of(now, id);
         }
     }
 
-    fn mute(&mut self, now: Nanos, call: CallId, source: &mut Termination) {
-        let id = source.id();
-        let Some(bearer) = source.bearer_mut().filter(|bearer| !bearer.is_muted()) else { return };
-        let doubled = bearer.meter.pause.as_ref().map(|last| last.length + last.length);
-        let length = doubled.unwrap_or(FIRST_PAUSE).min(LONGEST_PAUSE);
-        bearer.meter.pause = Some(Box::new(Pause { since: now, length, is_over: false }));
+    /// Of several sources, it is the one that receives most.
+    fn mute_source_of(&mut self, now: Nanos, sink: BearerId) -> Option<()> {
+        let (id, to) = self.locate(TerminationId::Bearer(sink)).ok()?;
+        let call = &self.calls[&id];
+        let sources = (0..call.terminations.len()).filter(|from| call.feeds(*from, to));
+        let speed = |id: BearerId| {
+            let meter = self.patrol.meters.get(&id)?;
+            let reading = meter.read(self.backend.directory(), id, now);
+            Some(meter.speed.max(meter.speed_until(reading)))
+        };
+        let sources = sources.filter_map(|from| call.terminations[from].bearer());
+        let source = sources.max_by_key(|bearer| speed(bearer.id))?;
+        let (source, local) = (source.id, source.local());
+        self.submit(|directory| directory.connect(TerminationId::Bearer(source), &[]));
+        let length = match self.patrol.pauses.get(&source) {
+            Some(last) if !last.is_over => return None,
+            Some(last) => LONGEST_PAUSE.min(last.length + last.length),
+            None => FIRST_PAUSE,
+        };
+        self.patrol.pauses.insert(source, Pause { since: now, length, is_over: false });
         self.patrol.floods += 1;
-        self.submit(|directory| directory.connect(id, &[]));
         tracing::warn!(
-            call = call.0,
-            local = %bearer.local(),
+            call = id.0,
+            %local,
             seconds = length.0 / FIRST_PAUSE.0,
             "media comes far faster than its codec's rate, as in a loop, and is muted"
         );
+        Some(())
     }
 
-    /// A change to the call may have mended a loop, and so ends a pause early.
-    fn review_pause(&mut self, now: Nanos, changed: Nanos, it: &mut Termination, seen: Traffic) {
-        let Some(meter) = it.bearer_mut().map(|bearer| &mut bearer.meter) else { return };
-        meter.pause.take_if(|last| last.is_over && now > last.since + last.length + LONGEST_PAUSE);
-        let Some(pause) = meter.pause.as_mut().filter(|pause| !pause.is_over) else { return };
-        let is_calm = seen.received.0 <= seen.elapsed.0 * TOLERATED_SPEED;
-        pause.is_over = is_calm && (now >= pause.since + pause.length || changed > pause.since);
-        // A change may also have connected it again.
-        let sinks = if pause.is_over { &it.sinks[..] } else { &[] };
-        self.submit(|directory| directory.connect(it.id(), sinks));
+    fn release(&mut self, now: Nanos, id: BearerId) {
+        let Some(pause) = self.patrol.pauses.get_mut(&id) else { return };
+        if !std::mem::replace(&mut pause.is_over, true) {
+            // It is remembered from its real end on.
+            pause.since = now - pause.length;
+            let sinks = self.termination(TerminationId::Bearer(id)).map(|it| it.sinks.clone());
+            self.submit(|it| it.connect(TerminationId::Bearer(id), &sinks.unwrap_or_default()));
+        } else if now > pause.since + pause.length + LONGEST_PAUSE {
+            self.patrol.pauses.remove(&id);
+        }
+    }
+
+    fn end_pause(&mut self, id: BearerId, termination: &Termination) {
+        if let Some(pause) = self.patrol.pauses.get_mut(&id).filter(|pause| !pause.is_over) {
+            pause.is_over = true;
+            self.submit(|directory| directory.connect(termination.id(), &termination.sinks));
+        }
     }
 }
 
-impl Bearer {
-    fn is_muted(&self) -> bool {
-        self.meter.pause.as_ref().is_some_and(|pause| !pause.is_over)
+impl Call {
+    /// Whether what the termination at `from` receives goes to the one at `to`.
+    pub(super) fn feeds(&self, from: usize, to: usize) -> bool {
+        self.terminations[from].sinks.contains(&self.way(from, to))
     }
+}
 
-    fn measure(&mut self, now: Nanos, stats: &BearerStats) -> Traffic {
-        let received =
-            Reading { packets: stats.packets_received, octets: stats.octets_received as u32 };
-        let sent = Reading { packets: stats.packets_sent, octets: stats.octets_sent as u32 };
-        let (meter, codec) = (&mut self.meter, self.spec.codec);
-        let traffic = Traffic {
-            elapsed: now - meter.looked_at,
-            received: received.media_since(meter.received, codec),
-            sent: sent.media_since(meter.sent, codec),
+impl Meter {
+    fn new(codec: Codec, sources: usize) -> Self {
+        let (packet_ms, octet) = match codec {
+            Codec::Speech(_) => (20, 0),
+            Codec::Sdus | Codec::Relayed { .. } => (5, 0),
+            Codec::Clearmode | Codec::Pcma | Codec::Pcmu => (1, 1),
         };
-        let is_first = meter.looked_at == Nanos(0);
-        (meter.looked_at, meter.received, meter.sent) = (now, received, sent);
-        if is_first { Traffic::default() } else { traffic }
+        let (packet, sources) = (packet_ms * MILLISECOND as u8, sources as u8);
+        Self {
+            packet,
+            octet,
+            sources,
+            is_set: false,
+            last: Reading::default(),
+            speed: 0,
+            excess: 0,
+        }
     }
-}
 
-impl Reading {
-    /// How long a stream of `codec` takes, at the least, to advance the counters so far.
-    fn media_since(self, before: Self, codec: Codec) -> Nanos {
+    fn read(&self, directory: &Directory, id: BearerId, now: Nanos) -> Reading {
+        let media = |packets: u32, octets: u64| {
+            packets
+                .wrapping_mul(self.packet.into())
+                .wrapping_add(octets as u32 * u32::from(self.octet))
+        };
+        let stats = directory.bearer_stats(id);
+        Reading {
+            time: now.samples() as Samples,
+            received: media(stats.packets_received, stats.octets_received),
+            sent: media(stats.packets_sent, stats.octets_sent),
+        }
+    }
+
+    fn speed_until(&self, reading: Reading) -> u16 {
+        let Reading { time, received, .. } = self.advance(reading);
+        (received / time.max(1)).try_into().unwrap_or(u16::MAX)
+    }
+
+    fn advance(&self, reading: Reading) -> Reading {
         // A counter that has gone back has started over.
-        let advance = |now: u32, then: u32| (now.wrapping_sub(then) as i32).max(0) as u64;
-        let (packet, octet) = match codec {
-            Codec::Speech(_) => (Nanos::from_millis(20), Nanos(0)),
-            Codec::Sdus | Codec::Relayed { .. } => (Nanos::from_millis(5), Nanos(0)),
-            Codec::Clearmode | Codec::Pcma | Codec::Pcmu => (Nanos::from_millis(1), Nanos::SAMPLE),
+        let since = |now: Samples, then| {
+            if self.is_set { (now.wrapping_sub(then) as i32).max(0) as Samples } else { 0 }
         };
-        let by_packets = advance(self.packets, before.packets) * packet.0;
-        Nanos(by_packets.max(advance(self.octets, before.octets) * octet.0))
+        Reading {
+            time: since(reading.time, self.last.time),
+            received: since(reading.received, self.last.received),
+            sent: since(reading.sent, self.last.sent),
+        }
+    }
+
+    fn is_exceeded_at(&mut self, reading: Reading) -> bool {
+        let Reading { time, sent, .. } = self.advance(reading);
+        let tolerated = time.saturating_mul(TOLERATED_SPEED * u32::from(self.sources));
+        let excess = (self.excess + sent).saturating_sub(tolerated);
+        (self.speed, self.last, self.is_set) = (self.speed_until(reading), reading, true);
+        self.excess = if excess > TOLERATED_BURST { 0 } else { excess };
+        excess > TOLERATED_BURST
     }
 }

@@ -131,8 +131,7 @@ impl<B: Backend> Search<'_, B> {
         let exit = |(to, sink): (usize, &Termination)| {
             // One that is planned, while this one is not, is moving to another call.
             let bearer = sink.bearer().filter(|bearer| !self.planned.contains_key(&bearer.id))?;
-            let is_fed = call.terminations[from].sinks.contains(&call.way(from, to));
-            Some((bearer.local().ip(), sink.request.remote.filter(|_| is_fed)?))
+            Some((bearer.local().ip(), sink.request.remote.filter(|_| call.feeds(from, to))?))
         };
         Some(Node {
             peer: call.terminations[from].request.remote.map(|remote| remote.ip()),

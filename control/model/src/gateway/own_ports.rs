@@ -8,7 +8,7 @@ use nbgw_wire::ids::Port;
 
 use super::plan::Plan;
 use super::{Backend, Gateway};
-use crate::{Error, Result};
+use crate::{Error, Result, TerminationRequest};
 
 impl<B: Backend> Gateway<B> {
     /// Whether a datagram from `source` was sent by the gateway itself. A port of a media range
@@ -47,19 +47,11 @@ impl<B: Backend> Gateway<B> {
     /// Looks only at peers that are new, so that a call from an older journal can still be ended.
     pub(super) fn check_peers(&self, plan: &Plan) -> Result<()> {
         for draft in &plan.drafts {
-            let named = draft
-                .request
-                .remote_rtcp
-                .as_deref()
-                .copied()
-                .map(|rtcp| self.check_not_control("remote_rtcp", rtcp));
-            named.transpose().map_err(|error| error.at_item("terminations", draft.entry))?;
             let old = draft.existing.and_then(|id| self.termination(id).ok());
-            let old = old.and_then(|termination| termination.request.remote);
-            let Some(rtp) = draft.request.remote.filter(|new| Some(*new) != old) else { continue };
-            let rtcp = rtp.port().checked_add(1).filter(|_| draft.request.rtcp != Some(false));
-            for port in rtcp.into_iter().chain([rtp.port()]) {
-                self.check_not_control("remote", SocketAddr::new(rtp.ip(), port))
+            let old = old.map(|termination| destinations(&termination.request)).unwrap_or_default();
+            let new = destinations(&draft.request).into_iter().filter(|it| !old.contains(it));
+            for (key, address) in new.flatten() {
+                self.check_not_control(key, address)
                     .map_err(|error| error.at_item("terminations", draft.entry))?;
             }
         }
@@ -79,4 +71,12 @@ impl<B: Backend> Gateway<B> {
         });
         of_network.collect()
     }
+}
+
+/// Where RTP and RTCP go, each with the key that says so.
+fn destinations(keys: &TerminationRequest) -> [Option<(&'static str, SocketAddr)>; 2] {
+    let after = |rtp: SocketAddr| Some(SocketAddr::new(rtp.ip(), rtp.port().checked_add(1)?));
+    let named = keys.remote_rtcp.as_deref().map(|address| ("remote_rtcp", *address));
+    let usual = keys.remote.and_then(after).map(|address| ("remote", address));
+    [keys.remote.map(|address| ("remote", address)), named.or(usual).filter(|_| keys.has_rtcp())]
 }

@@ -17,14 +17,28 @@ pub fn from_value<T: DeserializeOwned>(value: &Value) -> Result<T> {
 
 pub fn parse_json(body: &[u8]) -> Result<Value> {
     let text = super::decode_text(body)?;
-    let value = serde_json::from_str(&text).map_err(|error| {
+    let mut value = serde_json::from_str(&text).map_err(|error| {
         let remedy = "send one JSON object, as /openapi.json describes";
         Error::new(ErrorKind::Syntax, format!("the body is not JSON: {error}"), remedy)
     })?;
+    make_whole(&mut value);
     repeated_key(&text).map_or(Ok(value), |key| {
         let cause = format!("the key `{}` is given twice", printable(&key));
         Err(Error::new(ErrorKind::Syntax, cause, "keep only one of the two"))
     })
+}
+
+/// To JSON and its schemas, `20.0` is the integer 20.
+fn make_whole(value: &mut Value) {
+    match value {
+        Value::Array(items) => items.iter_mut().for_each(make_whole),
+        Value::Object(table) => table.values_mut().for_each(make_whole),
+        _ => {
+            if let Some(number) = value.as_f64().filter(|it| f64::from(*it as u32) == *it) {
+                *value = (number as u32).into();
+            }
+        }
+    }
 }
 
 /// A key that one object of valid JSON has twice. The parser would keep the last in silence.

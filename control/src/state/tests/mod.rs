@@ -93,6 +93,7 @@ impl Life {
 
     fn tick(&mut self) {
         self.keeper.tick(&mut self.gateway);
+        while self.keeper.sweep(&mut self.gateway) {}
         self.keeper.save(&mut self.gateway);
     }
 

@@ -49,10 +49,6 @@ impl Termination {
         }
     }
 
-    pub(super) fn bearer_mut(&mut self) -> Option<&mut Bearer> {
-        if let Transport::Bearer(bearer) = &mut self.transport { Some(bearer) } else { None }
-    }
-
     /// For what only RTP has. `None` says nothing of which other kind it is.
     pub fn bearer(&self) -> Option<&Bearer> {
         match &self.transport {

@@ -49,7 +49,7 @@ fn a_long_wildcard_lets_others_in_and_spares_new_contexts() {
     rig.gateway.create_call(&serde_json::from_value(slot).unwrap()).unwrap();
 
     let (sent, most) = finish(&mut rig);
-    assert_eq!((&*sent[0], most), ("P=9000{IA,C=*{S=*},C=-{AV=ROOT}}", 65));
+    assert_eq!((&*sent[0], most), ("P=9000{IA,C=*{S=*},C=-{AV=ROOT}}", 32));
     assert_eq!(rig.gateway.calls(None).map(|(id, _)| id.0).collect::<Vec<_>>(), [1502, 1503]);
     assert_eq!(deliver(&mut rig, CLEAR)[0], sent[0]);
 }
@@ -63,7 +63,7 @@ fn the_transactions_of_a_full_message_keep_their_order() {
     assert!(sent.len() < 7 && rig.front.is_behind());
     let (later, most) = finish(&mut rig);
     sent.extend(later);
-    assert!(most <= 65 && sent.len() == 64);
+    assert!(most <= 32 && sent.len() == 64);
     for (number, reply) in sent.iter().enumerate() {
         assert!(
             reply.starts_with(&format!("P={}{{C={}{{", 100 + number, 1 + 10 * number)),

@@ -15,7 +15,7 @@ fn commands_that_follow_a_long_wildcard_find_it_as_good_as_done() {
     const RESET: &str = "DLCX 1 rtpbridge/*@mgw MGCP 1.0\n";
     let mut rig = Rig::new("");
     let legs: Vec<_> = (0..1000).map(|_| rig.create(ANY, "recvonly", "")).collect();
-    assert_eq!((start(&mut rig, RESET), rig.gateway.call_count()), (None, 1000 - 65));
+    assert_eq!((start(&mut rig, RESET), rig.gateway.call_count()), (None, 1000 - 32));
     assert_eq!(start(&mut rig, RESET), None, "a repeat");
 
     let (old, taken) = (&legs[900], &legs[901]);
@@ -29,7 +29,7 @@ fn commands_that_follow_a_long_wildcard_find_it_as_good_as_done() {
     while rig.server.is_busy() {
         let before = rig.gateway.call_count();
         replies.extend(rig.server.resume(&mut rig.gateway));
-        assert!(before - rig.gateway.call_count() <= 65);
+        assert!(before - rig.gateway.call_count() <= 32);
     }
     assert_eq!(replies, [(peer(2727), b"200 1 OK\r\n".to_vec())]);
     assert_eq!((start(&mut rig, &create), rig.gateway.call_count()), (Some(created), 1));
@@ -45,7 +45,7 @@ fn a_long_search_finds_the_last_free_endpoint() {
     assert_eq!(code(&rig.ask("DLCX", "rtpbridge/bb7@mgw", "")), 200);
     assert_eq!(start(&mut rig, "CRCX 1 rtpbridge/*@mgw MGCP 1.0\nC: 1\nM: recvonly\n"), None);
     let (_, reply) = std::iter::repeat_with(|| rig.server.resume(&mut rig.gateway))
-        .take(3)
+        .take(6)
         .flatten()
         .next()
         .unwrap();

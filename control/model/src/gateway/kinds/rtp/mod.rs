@@ -14,7 +14,6 @@ pub(in crate::gateway) use self::draft::{DraftBearer, check_fmtp, check_same_off
 pub(in crate::gateway) use self::record::Resumed;
 pub(super) use self::view::BearerView;
 pub use self::view::UpView;
-use crate::gateway::floods::Meter;
 use crate::gateway::liveness::Keepalive;
 use crate::gateway::ports::Taken;
 use crate::gateway::unusable::Drops;
@@ -48,7 +47,6 @@ pub struct Bearer {
     pub(in crate::gateway) latched: Option<Box<SocketAddr>>,
     pub(in crate::gateway) initialised: bool,
     pub(in crate::gateway) keepalive: Option<Box<Keepalive>>,
-    pub(in crate::gateway) meter: Meter,
     /// `None` while it is idle.
     pub(in crate::gateway) handshake: Option<Box<Handshake>>,
     pub(in crate::gateway) drops: Option<Box<Drops>>,
@@ -137,7 +135,6 @@ impl<B: Backend> Gateway<B> {
             latched: None,
             initialised: false,
             keepalive: None,
-            meter: Meter::default(),
             handshake: None,
             drops: None,
         });
@@ -180,6 +177,7 @@ impl<B: Backend> Gateway<B> {
 
     pub(in crate::gateway) fn close_bearer(&mut self, mut bearer: Box<Bearer>) {
         self.stop_keepalive(&mut bearer);
+        self.remove_meter(bearer.id);
         self.set_rtcp(&mut bearer, false);
         self.set_initialised(&mut bearer, false);
         self.submit(|directory| directory.close(TerminationId::Bearer(bearer.id)));
