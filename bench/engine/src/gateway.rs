@@ -135,6 +135,7 @@ impl Gateway {
             rtp: None,
             timing: Timing::Host,
             idle_pattern: 0xd5,
+            replacement: 0xd5,
             origin: StreamOrigin::default(),
         };
         self.order(|directory| directory.open_circuit(CircuitId(number as u16), WORKER, &spec));

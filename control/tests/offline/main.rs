@@ -9,6 +9,7 @@ mod liveness;
 mod loops;
 mod memory;
 mod negotiation;
+mod peers;
 mod ports;
 mod reports;
 mod rig;

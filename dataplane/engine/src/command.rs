@@ -37,6 +37,7 @@ enum Order {
     },
     /// With nothing to open, this closes.
     SetCircuit(CircuitId, Box<Option<Circuit>>),
+    LengthenRing(CircuitId, Box<[u8]>),
     OpenChannel(ChannelId, Codec),
     CloseChannel(ChannelId, Box<[TerminationId]>),
     Connect(TerminationId, Route, Box<[TerminationId]>),
@@ -102,6 +103,11 @@ impl Command {
                     circuit.start(cx);
                 }
                 mem::swap(&mut switch.circuits[usize::from(id.0)], circuit);
+            }
+            Order::LengthenRing(id, ring) => {
+                if let Some(circuit) = switch.circuit(*id) {
+                    circuit.playout.lengthen(ring);
+                }
             }
             Order::OpenChannel(id, codec) => {
                 if let Some(circuit) = switch.circuit(id.circuit()) {
@@ -170,8 +176,25 @@ impl Directory {
     }
 
     pub fn open_circuit(&self, id: CircuitId, worker: WorkerId, spec: &CircuitSpec) -> Command {
+        let wanted = &self.shared_circuit(id).long_ring_octets;
+        let is_long = self.circuit_owner(id).is_some() && wanted.get() == 0;
+        wanted.set(if is_long { 0 } else { Circuit::long_ring_octets(spec) as u32 });
         self.assign_circuit(id, worker, spec);
-        Command::new(Some(worker), Order::SetCircuit(id, Box::new(Some(Circuit::new(id, spec)))))
+        Command::new(
+            Some(worker),
+            Order::SetCircuit(id, Box::new(Some(Circuit::new(id, spec, is_long)))),
+        )
+    }
+
+    /// Makes room in the circuit's jitter buffer for the longest packets of plain RTP, unless it has
+    /// that already. A trunk of Nb bearers does without, which keeps it small in the cache.
+    pub fn admit_long_packets(&self, id: CircuitId) -> Option<Command> {
+        let wanted = &self.shared_circuit(id).long_ring_octets;
+        // Not zero, so that the pages are touched here and not by the worker.
+        let ring: Box<[u8]> = vec![0xff; wanted.get() as usize].into();
+        wanted.set(0);
+        (!ring.is_empty())
+            .then(|| Command::new(self.circuit_owner(id), Order::LengthenRing(id, ring)))
     }
 
     /// Closes the circuit's timeslots too.

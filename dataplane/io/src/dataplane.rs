@@ -128,7 +128,11 @@ impl Dataplane {
         worker: WorkerId,
     ) -> Result<Vec<(Token, OwnedFd)>, Error> {
         let home = self.homes[usize::from(binding.network().0)];
-        let open = |token: Token| Ok((token, sockets::open(home, token.port)?));
+        let open = match binding {
+            Binding::Bearer(..) => sockets::open,
+            Binding::Circuit(..) => sockets::open_circuit,
+        };
+        let open = |token: Token| Ok((token, open(home, token.port)?));
         let opened = binding.tokens().map(open).collect::<Result<Vec<_>, Error>>()?;
         for (token, socket) in &opened {
             self.worker(worker).watchlist.add(*token, socket)?;

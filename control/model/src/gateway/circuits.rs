@@ -142,6 +142,7 @@ impl<B: Backend> Gateway<B> {
         request: CircuitRequest,
     ) -> Result<&Circuit> {
         let old = self.circuit(name)?.clone();
+
         let spec = CircuitSpec { origin: old.spec.origin, ..self.circuit_spec(&request)? };
         let new = Circuit { request, spec, ..old };
         check_identity(&old, &new)?;
@@ -227,6 +228,8 @@ impl<B: Backend> Gateway<B> {
         let packet_ms = within("packet_ms", request.packet_ms.unwrap_or(usual_ms), 1..=8)?;
         let rtp = request.rtp_payload_type.map(|n| input::payload_type("rtp_payload_type", n, 96));
         let idle_pattern = request.idle_pattern.unwrap_or(silence);
+        // RFC 4553 6.2.2: by default a lost SAToP packet becomes all ones.
+        let usual = if matches!(format, CircuitFormat::Satop(_)) { 0xff } else { silence };
         let spec = CircuitSpec {
             network: id,
             local_port: local_port(request, network)?,
@@ -243,6 +246,7 @@ impl<B: Backend> Gateway<B> {
                 Clock::Loop => Timing::Loop,
             },
             idle_pattern: within("idle_pattern", idle_pattern, 0..=255)? as u8,
+            replacement: request.idle_pattern.unwrap_or(usual) as u8,
             origin: StreamOrigin::default(),
         };
         self.check_not_control("remote", remote)?;

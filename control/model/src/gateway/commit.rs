@@ -76,6 +76,7 @@ impl<B: Backend> Gateway<B> {
             self.call_by_termination.insert(termination.id(), id);
             call.terminations.push(termination);
         }
+        self.admit_long_packets(call);
         self.set_processors(call, &plan.processors, &sinks);
         for (from, sinks) in sinks.into_iter().enumerate() {
             let sinks: Box<[_]> = sinks.into_iter().map(|to| call.way(from, to)).collect();

@@ -204,6 +204,7 @@ impl<B: Backend> Gateway<B> {
         let pause_ms = answer.sent_at.map(|then| u64::from(samples.wrapping_sub(then) / 8));
         let learned = self.persistence.as_mut()?.bearers.get_mut(&answer.bearer)?;
         let mut actual = Stream {
+            ssrc: origin.ssrc,
             at_ms: now_ms.saturating_sub(pause_ms.unwrap_or(0)),
             next_sequence: origin.sequence,
             timestamp: origin.timestamp,

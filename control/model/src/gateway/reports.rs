@@ -141,7 +141,22 @@ impl<B: Backend> Gateway<B> {
     fn handle_rtcp_timer(&mut self, bearer: &mut Bearer) {
         // An event is lost if the queue to control is full.
         self.read_up_state(bearer);
+        self.resolve_collision(bearer, None);
         self.send_report(bearer);
+    }
+
+    /// Takes another SSRC if the peer has ours, and says whether it has.
+    fn resolve_collision(&mut self, bearer: &mut Bearer, reporter: Option<u32>) -> bool {
+        let stream = self.stream(bearer);
+        let goodbye =
+            bearer.session.as_mut().and_then(|session| session.collide(reporter, &stream));
+        let Some(goodbye) = goodbye else { return false };
+        tracing::info!(local = %bearer.local(), "the peer has our SSRC, so it is changed");
+        self.send_rtcp(bearer.id, &goodbye);
+        bearer.spec.origin.ssrc ^= self.random.u32(1..);
+        self.submit(|directory| directory.modify_bearer(bearer.id, &bearer.spec));
+        self.question(bearer, false);
+        true
     }
 
     fn handle_compound(&mut self, bearer: &mut Bearer, arrived: Nanos, compound: &Compound<'_>) {
@@ -149,6 +164,7 @@ impl<B: Backend> Gateway<B> {
         if arrived < bearer.moved_at {
             return;
         }
+        let has_collided = self.resolve_collision(bearer, compound.reporter);
         let stream = self.stream(bearer);
         let Some(session) = &mut bearer.session else { return };
         let before = session.multiplexing();
@@ -159,7 +175,7 @@ impl<B: Backend> Gateway<B> {
             self.submit(|directory| directory.set_multiplexing(bearer.id, after));
             self.note_termination(TerminationId::Bearer(bearer.id));
         }
-        if answer {
+        if answer || has_collided {
             self.send_report(bearer);
         }
     }

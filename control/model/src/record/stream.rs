@@ -27,7 +27,8 @@ impl Stream {
 
     /// Whether this record would still resume the stream well, now that it is at `actual`.
     pub(crate) fn foretells(&self, actual: &Self) -> bool {
-        let pace = |stream: &Self| (stream.packet_ns, stream.clock_khz, stream.sending);
+        let pace =
+            |stream: &Self| (stream.ssrc, stream.packet_ns, stream.clock_khz, stream.sending);
         if !self.sending {
             return pace(self) == pace(actual) && self.next_sequence == actual.next_sequence;
         }

@@ -21,7 +21,7 @@ const SENDER_INFO_OCTETS: usize = 20;
 pub struct Compound<'a> {
     pub(super) octets: usize,
     /// The SSRC of the first SR or RR. A reduced-size packet (RFC 5506) has none.
-    pub(super) reporter: Option<u32>,
+    pub reporter: Option<u32>,
     /// The middle 32 bits of that SR's NTP timestamp.
     pub(super) sent_at: Option<u32>,
     blocks: &'a [u8],

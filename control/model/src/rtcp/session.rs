@@ -57,6 +57,9 @@ pub struct Session {
     applied: bool,
     /// The count of packets sent at the last report, and at the one before it.
     sent_before: [u32; 2],
+    /// The packets and octets that were sent under a former SSRC.
+    sent_by_others: (u32, u32),
+    has_collided: bool,
     received_before: u32,
     lost_before: u32,
     /// The source of the last report block, and the losses of the sources before it.
@@ -73,6 +76,8 @@ impl Session {
             answered: false,
             applied: false,
             sent_before: [0; 2],
+            sent_by_others: (0, 0),
+            has_collided: false,
             received_before: 0,
             lost_before: 0,
             source: None,
@@ -150,6 +155,18 @@ impl Session {
         self.compound(stream, true)
     }
 
+    /// If the peer has our SSRC, in its media or as `reporter`, gives the BYE under which we give
+    /// it up (RFC 3550 8.2). A peer that has the next one too is a loop, and changes nothing.
+    pub fn collide(&mut self, reporter: Option<u32>, stream: &Stream) -> Option<Vec<u8>> {
+        if self.has_collided || ![reporter, stream.stats.remote_ssrc].contains(&Some(stream.ssrc)) {
+            return None;
+        }
+        let goodbye = self.goodbye(stream);
+        self.sent_by_others = (stream.stats.packets_sent, stream.stats.octets_sent as u32);
+        self.has_collided = true;
+        Some(goodbye)
+    }
+
     /// In the order of RFC 3550 6.1: SR or RR, SDES, APP, BYE.
     fn compound(&mut self, stream: &Stream, goodbye: bool) -> Vec<u8> {
         let cname = format!("{}@{}", stream.local.port(), stream.local.ip());
@@ -198,8 +215,8 @@ impl Session {
         let report = SenderReport::builder(stream.ssrc)
             .ntp_timestamp(ntp(stream.wall_clock))
             .rtp_timestamp(timestamp.wrapping_add(ticks_since as u32))
-            .packet_count(stats.packets_sent)
-            .octet_count(stats.octets_sent as u32);
+            .packet_count(stats.packets_sent.wrapping_sub(self.sent_by_others.0))
+            .octet_count((stats.octets_sent as u32).wrapping_sub(self.sent_by_others.1));
         compound.add_packet(block.fold(report, |sr, b| sr.add_report_block(b)))
     }
 

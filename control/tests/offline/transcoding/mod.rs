@@ -25,7 +25,7 @@ const ALL_MODES: &str = "E000DD06 16 0051673C 01416328 024B5400 033D5700 043A4C0
                          06313600 072A3500 08270000 89000000 1111111111 0001 00";
 
 /// Whether the codecs and their judges are there. If not, the test is skipped.
-fn equipped() -> bool {
+pub(crate) fn equipped() -> bool {
     let missing = [Band::Narrow, Band::Wide].map(|band| Libraries::default().codec(band).err());
     missing.iter().flatten().for_each(|gap| skip(&format!("install {}", gap.packages.join(" "))));
     missing.iter().all(Option::is_none) && audio::available()

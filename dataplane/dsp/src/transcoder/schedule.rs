@@ -2,7 +2,7 @@
 //!
 //! Times and lengths are in 16 kHz ticks, whatever the codec.
 
-use nbgw_engine::{CodecEngine, DropReason, Margins, Nanos, SourceId};
+use nbgw_engine::{CodecEngine, DropReason, Lateness, Margins, Nanos, SourceId};
 
 pub(super) const FRAME: u32 = 320;
 /// The frames that a buffer holds: the longest playout delay, a long packet, and a backlog.
@@ -23,6 +23,8 @@ const WATCHED: u32 = 32;
 const MISFITS: u32 = 3;
 /// A frame this far from its place is on a new timeline.
 const JUMP: u32 = 16_000;
+/// The most delay that late frames may add.
+const MOST_EXTRA: u32 = 5 * FRAME;
 
 /// A frame, as its schedule sees it.
 #[derive(Clone, Copy, Debug)]
@@ -123,6 +125,9 @@ pub(super) struct JitterBuffer {
     last_arrival: Nanos,
     misfits: u32,
     margins: Margins,
+    lateness: Lateness,
+    /// A packet that is sent when it is whole comes this long after its start.
+    longest: u32,
 }
 
 impl JitterBuffer {
@@ -136,6 +141,8 @@ impl JitterBuffer {
         last_arrival: Nanos(0),
         misfits: 0,
         margins: Margins::NONE,
+        lateness: Lateness::NONE,
+        longest: 0,
     };
 
     fn place(&mut self, frame: Arrival, now: Nanos) -> Result<(u32, Placed), DropReason> {
@@ -148,17 +155,30 @@ impl JitterBuffer {
                 (self.ahead(frame).wrapping_add(FRAME as i32 / 2)).rem_euclid(FRAME as i32);
             self.offset = self.offset.wrapping_add(FRAME / 2).wrapping_sub(excess as u32);
         }
+        if frame.length > self.longest {
+            // Longer packets come later, and will all do so from now on.
+            self.longest = frame.length;
+            self.aim(frame);
+            if self.ahead(frame).saturating_add(self.wait(now)) < self.target - self.jitter / 2 {
+                self.anchor(frame, now);
+                placed = Placed::Slipped;
+            }
+        }
         if !self.holds(frame) {
             self.misfits += u32::from(leads);
             let ahead = self.ahead(frame);
             if self.misfits < MISFITS && !frame.after_pause && ahead.unsigned_abs() < JUMP {
-                return Err(if ahead < 0 { DropReason::Late } else { DropReason::Early });
+                if ahead >= 0 {
+                    return Err(DropReason::Early);
+                }
+                self.lateness.miss(ahead.unsigned_abs(), now.samples() as u32);
+                return Err(DropReason::Late);
             }
             self.anchor(frame, now);
             placed = Placed::Slipped;
         }
         let ahead = self.holds(frame).then(|| self.ahead(frame)).ok_or(DropReason::Early)?;
-        if leads && self.slip_if_drifted(ahead + self.wait(now)) {
+        if leads && self.slip_if_drifted(ahead + self.wait(now), frame.length) {
             placed = Placed::Slipped;
         }
         Ok((ahead as u32, placed))
@@ -189,7 +209,10 @@ impl JitterBuffer {
     fn aim(&mut self, frame: Arrival) {
         let grain =
             (1..=FRAME).rfind(|n| FRAME.is_multiple_of(*n) && frame.length.is_multiple_of(*n));
-        self.target = self.jitter + (FRAME - grain.unwrap_or(FRAME)) as i32;
+        if frame.source != self.source {
+            self.lateness = Lateness::NONE;
+        }
+        self.target = self.jitter + (FRAME - grain.unwrap_or(FRAME) + self.lateness.extra) as i32;
     }
 
     /// Puts `frame` at the first frame boundary that gives it its margin.
@@ -199,6 +222,8 @@ impl JitterBuffer {
             ((self.target - GRID / 2 - self.wait(now)).max(0) as u32).next_multiple_of(FRAME);
         self.offset = self.position.wrapping_add(ahead).wrapping_sub(frame.time);
         (self.source, self.misfits, self.margins) = (frame.source, 0, Margins::NONE);
+        self.longest = frame.length;
+        self.lateness.forgive();
     }
 
     fn ahead(&self, frame: Arrival) -> i32 {
@@ -215,11 +240,18 @@ impl JitterBuffer {
         (nanos / TICK as i64).clamp(-i64::from(JUMP), JUMP.into()) as i32
     }
 
-    fn slip_if_drifted(&mut self, margin: i32) -> bool {
+    fn slip_if_drifted(&mut self, margin: i32, length: u32) -> bool {
         self.misfits = 0;
+        let added = self.lateness.hit(FRAME, MOST_EXTRA);
+        if added > 0 {
+            (self.offset, self.margins) = (self.offset.wrapping_add(added), Margins::NONE);
+            self.target += added as i32;
+            return true;
+        }
+        let ceiling = self.target + GRID + self.longest.saturating_sub(length) as i32;
         let frames = match self.margins.watch(margin, WATCHED) {
             Some(all) if all.most < self.target - self.jitter / 2 => 1,
-            Some(all) => -((all.least - self.target - GRID).max(0) / FRAME as i32),
+            Some(all) => -((all.least - ceiling).max(0) / FRAME as i32),
             None => 0,
         };
         self.offset = self.offset.wrapping_add_signed(frames * FRAME as i32);

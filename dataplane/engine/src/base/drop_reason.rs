@@ -46,6 +46,7 @@ drop_reasons! {
     PayloadType = "payload_type": "The payload type is not the agreed one and cannot be relayed.",
     Duplicate = "duplicate": "This sequence number has already arrived.",
     SequenceJump = "sequence_jump": "The sequence number is far from the stream's.",
+    OtherSource = "other_source": "The peer sends two SSRCs at once, and the other is being followed.",
     MuxMalformed = "mux_malformed": "A multiplex entry is empty or runs past the packet's end.",
     UnknownMuxId = "unknown_mux_id": "No call that offered multiplexing has this Mux ID.",
     WrongSourceId = "wrong_source_id": "The Source ID is not the peer's.",

@@ -6,11 +6,13 @@
 
 use nbgw_wire::interleave::{self, BLOCK_OCTETS, TILE_FRAMES, TILE_SPAN};
 
-use super::{DropReason, Frame, Hint, Margins, Nanos, SourceId, copy_payload};
+use super::{DropReason, Frame, Hint, Lateness, Margins, Nanos, SourceId, copy_payload};
 
 pub(crate) const BLOCK: u32 = BLOCK_OCTETS as u32;
-/// The longest payloads that CLEARMODE peers are known to send.
-const LONGEST_FRAME: u32 = 640;
+/// The room beyond the usual delay, for a frame and for the delay that late ones may add. Frames of
+/// support mode have 20 ms at most, and those of plain RTP 200 ms (RFC 3551 4.2).
+const SHORT_ROOM: u32 = 640;
+const LONG_ROOM: u32 = 2240;
 /// Frames over which the margin is watched before a slip is decided.
 pub(crate) const WATCHED_FRAMES: u32 = 64;
 /// Frames that miss the ring for this many samples on end come from a stream that has moved. Those
@@ -27,7 +29,12 @@ pub(crate) struct Anchor {
     pub offset: u32,
     /// The clock, made odd, since when no frame has fitted; or zero.
     misfit_since: u32,
-    margins: Margins,
+    pub margins: Margins,
+    lateness: Lateness,
+    /// After a move, frames from before this time would be played out of order.
+    pub floor: Option<u32>,
+    /// A frame that is sent when it is whole comes this long after its start.
+    longest: u32,
 }
 
 impl Default for Anchor {
@@ -37,13 +44,36 @@ impl Default for Anchor {
 }
 
 impl Anchor {
-    pub(crate) fn at(source: SourceId, offset: u32) -> Self {
-        Self { source, offset, misfit_since: 0, margins: Margins::NONE }
+    fn at(source: SourceId, offset: u32) -> Self {
+        let (margins, lateness) = (Margins::NONE, Lateness::NONE);
+        Self { source, offset, misfit_since: 0, margins, lateness, floor: None, longest: 0 }
+    }
+
+    /// Puts `frame` at `position`. What has been learnt of its source still holds.
+    pub(crate) fn set(&mut self, frame: &Frame<'_>, position: u32) {
+        let mut lateness = if frame.source == self.source { self.lateness } else { Lateness::NONE };
+        lateness.forgive();
+        let anchor = Self::at(frame.source, position.wrapping_sub(frame.time));
+        *self = Self { lateness, longest: frame.payload.len() as u32, ..anchor };
     }
 
     /// Where `frame` belongs in the played stream, if it is of this anchor's source.
     pub(crate) fn position(&self, frame: &Frame<'_>) -> Option<u32> {
         (frame.source == self.source).then(|| frame.time.wrapping_add(self.offset))
+    }
+
+    /// The delay that late frames of `frame`'s source have called for.
+    pub(crate) fn extra(&self, frame: &Frame<'_>) -> u32 {
+        if frame.source == self.source { self.lateness.extra } else { 0 }
+    }
+
+    /// How far the margin of a frame of `length` may be above its usual range.
+    pub(crate) fn allowance(&self, length: u32) -> u32 {
+        self.lateness.extra + self.longest.saturating_sub(length)
+    }
+
+    pub(crate) fn is_outgrown_by(&self, frame: &Frame<'_>) -> bool {
+        frame.payload.len() as u32 > self.longest
     }
 }
 
@@ -88,22 +118,24 @@ impl Playout {
     pub(crate) const HOT_OCTETS: usize = std::mem::offset_of!(Self, taken);
 
     /// A ring that is played `packet` samples at a time, and fed 5 ms frames until told otherwise.
-    pub(crate) fn new(channels: usize, packet: u32, jitter: Nanos, fill: u8) -> Self {
-        let jitter = jitter.samples() as u32;
-        let blocks = (jitter + packet + surplus(jitter) + LONGEST_FRAME).div_ceil(BLOCK) + 1;
-        let block_octets = channels as u32 * BLOCK;
-        // The vector code reads a full-width tile, whatever the number of channels.
-        let slack = if channels > 1 { TILE_SPAN } else { 0 };
-        let ring = vec![fill; (blocks * block_octets) as usize + slack].into();
+    pub(crate) fn new(
+        channels: usize,
+        packet: u32,
+        jitter: Nanos,
+        fill: u8,
+        is_long: bool,
+    ) -> Self {
+        let ring = vec![fill; Self::octets(channels, packet, jitter, is_long)].into();
+        let (jitter, block_octets) = (jitter.samples() as u32, channels as u32 * BLOCK);
         let mut playout = Self {
             ring,
             block_octets,
-            ring_octets: blocks * block_octets,
-            reach: (blocks - 2) * BLOCK,
+            ring_octets: 0,
+            reach: 0,
             generation: 0,
             least_margin: 0,
             margin_span: 0,
-            blocks,
+            blocks: 0,
             head: 0,
             taken: 0,
             position: 0,
@@ -114,8 +146,37 @@ impl Playout {
             channels: channels as u8,
             fill,
         };
+        playout.measure();
         playout.aim(packet, BLOCK);
         playout
+    }
+
+    /// The size of a ring. Only a long one takes the longest frames of plain RTP.
+    pub(crate) fn octets(channels: usize, packet: u32, jitter: Nanos, is_long: bool) -> usize {
+        let (jitter, room) =
+            (jitter.samples() as u32, if is_long { LONG_ROOM } else { SHORT_ROOM });
+        let blocks = (jitter + packet + surplus(jitter) + room).div_ceil(BLOCK) + 1;
+        (blocks * BLOCK) as usize * channels + slack(channels)
+    }
+
+    fn measure(&mut self) {
+        self.blocks = (self.ring.len() - slack(self.channels.into())) as u32 / self.block_octets;
+        (self.ring_octets, self.reach) =
+            (self.blocks * self.block_octets, (self.blocks - 2) * BLOCK);
+    }
+
+    /// Goes on in `ring`, if that is longer, and leaves the other in its place.
+    pub(crate) fn lengthen(&mut self, ring: &mut Box<[u8]>) {
+        if ring.len() > self.ring.len() {
+            let (head, end) = (self.start_of(self.head, 0), self.ring_octets as usize);
+            ring[..end - head].copy_from_slice(&self.ring[head..end]);
+            ring[end - head..end].copy_from_slice(&self.ring[..head]);
+            ring[end..].fill(self.fill);
+            std::mem::swap(&mut self.ring, ring);
+            self.head = 0;
+            self.measure();
+            self.end_runs();
+        }
     }
 
     /// Sets the target for frames of `frame` samples: a packet waits for the last frame in it.
@@ -127,8 +188,8 @@ impl Playout {
         self.margin_span = shortfall + surplus(self.jitter);
     }
 
-    pub(crate) fn target(&self) -> Nanos {
-        Nanos(u64::from(self.target) * Nanos::SAMPLE.0)
+    pub(crate) fn target(&self) -> u32 {
+        self.target
     }
 
     /// Renumbers the next sample. The ring must hold nothing but fill.
@@ -150,20 +211,21 @@ impl Playout {
         frame: &Frame<'_>,
         clock: u32,
     ) -> Result<Written, DropReason> {
-        let mut written = Written::InPlace;
+        let (length, mut written) = (frame.payload.len() as u32, Written::InPlace);
         if frame.source != anchor.source
             || !self.holds(frame.time.wrapping_add(anchor.offset), frame.payload.len())
+            || anchor.is_outgrown_by(frame)
+            || anchor.misfit_since != 0
+            || anchor.floor.is_some()
         {
             written = self.realign(channel, anchor, *frame, clock)?;
         }
         let position = frame.time.wrapping_add(anchor.offset);
         self.store(channel, position, frame.payload);
-        anchor.misfit_since = 0;
         if let Some(margins) = anchor.margins.watch(self.margin(position, clock), WATCHED_FRAMES)
-            && self.slip_if_drifted(anchor, margins)
+            && self.slip_if_drifted(anchor, margins, length)
         {
-            let next = frame.time.wrapping_add(frame.payload.len() as u32);
-            self.clear_from(channel, next.wrapping_add(anchor.offset));
+            self.clear_from(channel, frame.time.wrapping_add(length).wrapping_add(anchor.offset));
             written = Written::Slipped;
         }
         Ok(written)
@@ -175,8 +237,9 @@ impl Playout {
     }
 
     #[inline(always)]
-    pub(crate) fn is_on_target(&self, position: u32, clock: u32) -> bool {
-        self.margin(position, clock).wrapping_sub(self.least_margin) as u32 <= self.margin_span
+    pub(crate) fn is_on_target(&self, position: u32, allowance: u32, clock: u32) -> bool {
+        self.margin(position, clock).wrapping_sub(self.least_margin) as u32
+            <= self.margin_span + allowance
     }
 
     /// The block of a position that the ring holds, and the place within it.
@@ -225,7 +288,7 @@ impl Playout {
         (block * self.block_octets) as usize + channel * BLOCK_OCTETS
     }
 
-    /// Anchors a new source, or decides what becomes of a frame that misses the ring.
+    /// Anchors a new source, or decides what becomes of a frame that is out of the ordinary.
     #[cold]
     fn realign(
         &mut self,
@@ -234,41 +297,84 @@ impl Playout {
         frame: Frame<'_>,
         clock: u32,
     ) -> Result<Written, DropReason> {
-        let mut written = Written::InPlace;
+        let (length, mut written) = (frame.payload.len(), Written::InPlace);
         if let Some(position) = anchor.position(&frame) {
+            let margin = self.margin(position, clock);
+            if anchor.floor.is_some_and(|floor| (1..JUMP).contains(&floor.wrapping_sub(frame.time)))
+            {
+                return Err(DropReason::Late);
+            }
+            // Longer packets come later, and will all do so from now on.
+            let has_grown = anchor.is_outgrown_by(&frame) && margin < self.least_margin;
+            if self.holds(position, length) && !has_grown {
+                let written = self.make_room(channel, anchor, length as u32);
+                let fits = self.holds(frame.time.wrapping_add(anchor.offset), length);
+                return fits.then_some(written).ok_or(DropReason::Early);
+            }
             if anchor.misfit_since == 0 {
                 anchor.misfit_since = clock | 1;
             }
             let lasting = clock.wrapping_sub(anchor.misfit_since) as i32 >= PATIENCE as i32;
-            if !(lasting || frame.marker || self.margin(position, clock).unsigned_abs() > JUMP) {
-                let late = (position.wrapping_sub(self.position) as i32) < 0;
-                return Err(if late { DropReason::Late } else { DropReason::Early });
+            if !(has_grown || lasting || frame.marker || margin.unsigned_abs() > JUMP) {
+                let by @ 1.. = self.position.wrapping_sub(position) as i32 else {
+                    return Err(DropReason::Early);
+                };
+                anchor.lateness.miss(by as u32, clock);
+                return Err(DropReason::Late);
             }
             written = Written::Slipped;
         }
-        let wait =
-            (self.target as i32).saturating_sub(self.margin(self.position, clock)).max(0) as u32;
-        let position = self
-            .position
-            .wrapping_add((wait + self.taken).next_multiple_of(self.grain) - self.taken);
-        if !self.holds(position, frame.payload.len()) {
+        let target = (self.target + anchor.extra(&frame)) as i32;
+        let wait = target.saturating_sub(self.margin(self.position, clock)).max(0) as u32;
+        let ahead = (wait + self.taken).next_multiple_of(self.grain) - self.taken;
+        let position = self.position.wrapping_add(ahead);
+        if !self.holds(position, length) {
             return Err(DropReason::Early);
         }
         if anchor.source != SourceId::NONE {
             self.clear_from(channel, position);
         }
-        *anchor = Anchor::at(frame.source, position.wrapping_sub(frame.time));
+        anchor.set(&frame, position);
         self.end_runs();
         Ok(written)
     }
 
+    /// For a frame that fits. If too many before it were late, all that waits is put off.
+    fn make_room(&mut self, channel: usize, anchor: &mut Anchor, length: u32) -> Written {
+        (anchor.misfit_since, anchor.longest) = (0, anchor.longest.max(length));
+        let used = self.least_margin + (self.margin_span + anchor.longest) as i32;
+        let blocks = anchor.lateness.hit(BLOCK, (self.reach as i32 - used).max(0) as u32) / BLOCK;
+        if blocks == 0 {
+            return Written::InPlace;
+        }
+        let played = self.start_of(self.head, channel);
+        self.ring[played..][..self.taken as usize].fill(self.fill);
+        for block in (self.head..self.head + self.blocks).rev() {
+            let to = self.start_of(block, channel);
+            match block.checked_sub(blocks).filter(|from| *from >= self.head) {
+                Some(from) => {
+                    let from = self.start_of(from, channel);
+                    self.ring.copy_within(from..from + BLOCK_OCTETS, to);
+                }
+                None => self.ring[to..to + BLOCK_OCTETS].fill(self.fill),
+            }
+        }
+        anchor.floor = Some(self.position.wrapping_sub(anchor.offset));
+        (anchor.offset, anchor.margins) =
+            (anchor.offset.wrapping_add(blocks * BLOCK), Margins::NONE);
+        self.end_runs();
+        Written::Slipped
+    }
+
     /// The stream is moved by whole 5 ms frames, before any is lost.
     #[cold]
-    fn slip_if_drifted(&mut self, anchor: &mut Anchor, margins: Margins) -> bool {
-        let target = self.target as i32;
-        let shift = if margins.most < self.least_margin {
+    fn slip_if_drifted(&mut self, anchor: &mut Anchor, margins: Margins, length: u32) -> bool {
+        let target = (self.target + anchor.lateness.extra) as i32;
+        let ceiling = self.least_margin + (self.margin_span + anchor.allowance(length)) as i32;
+        anchor.floor = None;
+        let shift = if margins.most < self.least_margin + anchor.lateness.extra as i32 {
             target.abs_diff(margins.most).next_multiple_of(BLOCK)
-        } else if margins.least > self.least_margin + self.margin_span as i32 {
+        } else if margins.least > ceiling {
             (target.abs_diff(margins.least) / BLOCK * BLOCK).wrapping_neg()
         } else {
             0
@@ -349,6 +455,11 @@ impl Playout {
     pub(crate) fn head_block(&self) -> Hint {
         Hint::element(&self.ring, self.start_of(self.head, 0))
     }
+}
+
+/// The vector code reads a full-width tile, whatever the number of channels.
+fn slack(channels: usize) -> usize {
+    if channels > 1 { TILE_SPAN } else { 0 }
 }
 
 /// How far the margin may stay above its target. A stream whose first frame was held up keeps that

@@ -122,7 +122,7 @@ pub struct BearerSpec {
     pub learns_remote: bool,
     /// Whether the peer is wherever its media comes from, as behind a NAT.
     pub latch: bool,
-    /// Read when the bearer opens; a modification leaves the stream continuous.
+    /// A modification reads only the SSRC, and leaves the stream continuous.
     pub origin: StreamOrigin,
 }
 
@@ -304,8 +304,10 @@ pub struct CircuitSpec {
     /// With a payload type, packets carry the optional RTP header.
     pub rtp: Option<PayloadType>,
     pub timing: Timing,
-    /// Sent in free timeslots and in place of what was lost.
+    /// Sent in free timeslots, and in place of what a call has lost.
     pub idle_pattern: u8,
+    /// Given to the calls in place of a lost packet.
+    pub replacement: u8,
     pub origin: StreamOrigin,
 }
 

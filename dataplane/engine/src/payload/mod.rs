@@ -15,7 +15,7 @@ use self::octets::Repacketiser;
 pub(crate) use self::octets::trim_sdu;
 pub(crate) use self::speech::Speech;
 pub use self::speech::{RateLimit, unpack_table};
-use crate::base::{BearerSpec, Codec, Content, DropReason, Frame, Media, Nanos, SourceId, Written};
+use crate::base::{BearerSpec, Codec, DropReason, Frame, Media, Nanos, SourceId, Written};
 use crate::shared::SharedBearer;
 use crate::source::Marks;
 use crate::up::{Framing, UpLink};
@@ -25,8 +25,7 @@ use crate::up::{Framing, UpLink};
 pub(crate) struct Received<'a> {
     pub marks: Marks,
     pub marker: bool,
-    /// What it holds, if its payload type is not the agreed one.
-    pub other: Option<Content>,
+
     /// In support mode, the header that its SDU goes on with.
     pub up: Option<DataHeader>,
     pub extension: &'a [u8],

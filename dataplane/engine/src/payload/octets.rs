@@ -139,18 +139,21 @@ pub(crate) struct Pacer {
     deadline: Nanos,
     running: bool,
     has_media: bool,
+    /// Whether the next packet is the first after a pause (RFC 3551 4.1).
+    marker: bool,
 }
 
 impl Pacer {
     pub(super) fn new(law: Law, packet_octets: u16, jitter: Nanos) -> Self {
         Self {
             packet: Packet::new(law, packet_octets),
-            playout: Playout::new(1, packet_octets.into(), jitter, law.fill()),
+            playout: Playout::new(1, packet_octets.into(), jitter, law.fill(), true),
             anchor: Anchor::default(),
             written_until: 0,
             deadline: Nanos(0),
             running: false,
             has_media: false,
+            marker: false,
         }
     }
 
@@ -166,6 +169,8 @@ impl Pacer {
         }
         if !self.running {
             self.resume(frame, now);
+        } else if self.anchor.is_outgrown_by(frame) {
+            self.playout.aim(self.packet.octets.len() as u32, frame.payload.len() as u32);
         }
         let written = self.playout.write(0, &mut self.anchor, frame, now.samples() as u32)?;
         let end = self
@@ -190,12 +195,15 @@ impl Pacer {
             paused_at.wrapping_add(missed as u32)
         } else {
             self.playout.aim(packet, frame.payload.len() as u32);
-            let paused = std::mem::replace(&mut self.deadline, now + self.playout.target());
+            let delay = u64::from(self.playout.target() + self.anchor.extra(frame));
+            let paused =
+                std::mem::replace(&mut self.deadline, now + Nanos(delay * Nanos::SAMPLE.0));
             let position =
                 own.unwrap_or(paused_at.wrapping_add((self.deadline - paused).samples() as u32));
-            self.anchor = Anchor::at(frame.source, position.wrapping_sub(frame.time));
+            self.anchor.set(frame, position);
             position
         };
+        self.marker = self.packet.sequence != 0 && position != paused_at;
         self.playout.skip_to(position);
         self.playout.schedule(self.deadline);
         (self.written_until, self.running) = (position, true);
@@ -207,7 +215,10 @@ impl Pacer {
         self.deadline = self.deadline + Nanos(self.packet.octets.len() as u64 * Nanos::SAMPLE.0);
         self.playout.schedule(self.deadline);
         self.running = (self.playout.position.wrapping_sub(self.written_until) as i32) < DRY;
-        self.packet.finish(SourceId::REPACKETISER, time)
+        Frame {
+            marker: std::mem::take(&mut self.marker),
+            ..self.packet.finish(SourceId::REPACKETISER, time)
+        }
     }
 
     /// Puts a frame that passes beside the media, such as a telephone event, into the pacer's
@@ -216,7 +227,7 @@ impl Pacer {
         let time = self.anchor.position(&frame).unwrap_or_else(|| {
             let position = self.playout.position;
             if !self.running {
-                self.anchor = Anchor::at(frame.source, position.wrapping_sub(frame.time));
+                self.anchor.set(&frame, position);
             }
             position
         });

@@ -17,6 +17,7 @@ use nbgw_wire::ids::Port;
 use self::other_types::Press;
 use self::outlet::Outlet;
 use self::receiver::Receiver;
+pub(crate) use self::receiver::Taken;
 use self::sender::{MuxRoute, Sender};
 use crate::base::{
     BearerId, BearerSpec, Content, DropReason, Frame, Media, Multiplexing, Nanos, NetworkId, Peer,
@@ -26,7 +27,7 @@ use crate::context::Context;
 use crate::mux::Destination;
 use crate::payload::{Payload, Transport};
 use crate::shared::Selection;
-use crate::source::ControlFrames;
+use crate::source::{ControlFrames, Doubts, KeyPress};
 use crate::up::UpLink;
 
 /// What few packets need. Control allocates it and frees it.
@@ -45,6 +46,8 @@ pub(crate) struct Parts {
     rtcp_peer: Option<Peer>,
     /// Whether the present peer had been heard before the last modification.
     was_heard: bool,
+    doubts: Doubts,
+    key_press: KeyPress,
     press: Press,
     control_received: ControlFrames,
     control_sent: ControlFrames,
@@ -66,6 +69,8 @@ impl Parts {
             rtcp_paid_until: Nanos(0),
             rtcp_peer: spec.rtcp_remote.map(Peer::from),
             was_heard: false,
+            doubts: Doubts::default(),
+            key_press: KeyPress::default(),
             press: Press::default(),
             control_received: ControlFrames::default(),
             control_sent: ControlFrames::default(),
@@ -227,6 +232,7 @@ impl Bearer {
         cx.directory.notes(self.sender.id).inspect(|notes| notes.report_at_once());
         if !same_peer {
             self.receiver.stream.forget();
+            parts.doubts = Doubts::default();
         }
         self.note_pacing();
         self.set_multiplexing(multiplexing.filter(|_| same_peer), cx);

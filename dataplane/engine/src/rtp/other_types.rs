@@ -1,11 +1,16 @@
 //! Packets that pass beside the codec's: telephone events (RFC 4733), comfort noise and the like.
 
 use nbgw_wire::ids::PayloadType;
+use nbgw_wire::rtp::Packet;
 
-use super::Bearer;
+use super::{Bearer, Receiver};
 use crate::base::{BearerSpec, Content, DropReason, Frame, TerminationId};
 use crate::context::Context;
 use crate::payload::Payload;
+use crate::source::{Arrived, Place};
+
+/// A press that is first heard of further than this from its timestamp has a clock of its own.
+const FURTHEST_EVENT_MS: u32 = 1000;
 
 /// The last such packet to be sent. Those of one key press share a time, and must keep sharing a
 /// timestamp however the stream around them is moved (RFC 4733 2.5.1.2).
@@ -35,6 +40,53 @@ impl Bearer {
             true => Ok(Some(Content::Event { payload_type, clock_khz: event_clock_khz(spec) })),
             false => Ok(Some(Content::Foreign(payload_type))),
         }
+    }
+
+    /// The frame of such a packet.
+    #[cold]
+    pub(crate) fn receive_other<'a>(
+        &mut self,
+        content: Content,
+        octets: &'a [u8],
+        compressed: bool,
+        cx: &Context<'_>,
+    ) -> Result<Frame<'a>, DropReason> {
+        let (shared, clock) = (cx.directory.shared_bearer(self.sender.id), cx.clock);
+        let packet = self.receiver.parse(octets, compressed, shared, clock);
+        let Packet { header, extension, payload } = packet.ok_or(DropReason::RtpMalformed)?;
+        // Four octets are an event, even from a source that has not named its events.
+        let is_event = matches!(content, Content::Event { .. }) || payload.len() == 4;
+        let event = payload.first_chunk().copied().filter(|_| is_event);
+        let stream = &mut self.receiver.stream;
+        let mut marks = if is_event && stream.is_another(header.ssrc, shared) {
+            // It displaces no media, but is put into its stream.
+            if self.parts.as_ref().is_some_and(|it| it.key_press.has_had(header, clock as u32)) {
+                return Err(DropReason::Duplicate);
+            }
+            stream.skip(-1);
+            stream.marks(shared.highest_sequence.get() as u16, stream.timestamp_now(shared, clock))
+        } else {
+            self.track(
+                Arrived { header, compressed, is_media: !is_event, octets: payload.len(), clock },
+                shared,
+            )?
+        };
+        let Receiver { stream, timeline, .. } = &mut self.receiver;
+        let now = stream.timestamp_now(shared, clock);
+        let furthest = FURTHEST_EVENT_MS * u32::from(stream.clock_khz);
+        if is_event && (now.wrapping_sub(marks.timestamp) as i32).unsigned_abs() > furthest {
+            marks.timestamp = now;
+        }
+        let Place { sequence, mut time } = match &mut self.payload {
+            Payload::Speech(speech) => speech.place_other(marks, stream.clock_khz, clock as u32),
+            _ => Place { sequence: marks.number, time: timeline.locate(marks.timestamp) },
+        };
+        if let (Some(event), Some(parts)) = (event, &mut self.parts) {
+            parts.key_press.take(header, event, clock as u32);
+            time = parts.key_press.time(time);
+        }
+        let frame = Frame::new(content, marks.source, sequence, time, payload);
+        Ok(Frame { marker: header.marker, extension, ..frame })
     }
 
     /// Sends such a packet under a number that means the same to this peer, or not at all.

@@ -6,7 +6,7 @@ use nbgw_wire::up::{self, Barred, DataHeader, ErrorEvent};
 
 use super::{MuxRoute, Parts, Sender};
 use crate::base::{
-    Content, DropReason, Frame, Nanos, Peer, SourceId, Timer, Written, copy_payload,
+    Content, DropReason, Frame, Law, Media, Nanos, Peer, SourceId, Timer, Written, copy_payload,
 };
 use crate::context::Context;
 use crate::payload::{Stamp, Transport};
@@ -48,14 +48,23 @@ impl<'a> Body<'a> {
     }
 
     #[inline(always)]
+    fn write_packet(&self, header: Header, extension: &[u8], to: &mut [u8]) {
+        let (fixed, mut rest) = to.split_at_mut(rtp::HEADER_OCTETS);
+        fixed.copy_from_slice(&header.emit(!extension.is_empty()));
+        if !extension.is_empty() {
+            rest[..extension.len()].copy_from_slice(extension);
+            rest = &mut rest[extension.len()..];
+        }
+        self.write(rest);
+    }
+
+    #[inline(always)]
     fn write(&self, to: &mut [u8]) {
         // All four octets go first, so that no copy has to be of a length that varies.
         match to.first_chunk_mut() {
-            Some(header) if self.up_octets > 0 => *header = self.up_header,
-            _ => to
-                .iter_mut()
-                .zip(&self.up_header[..self.up_octets])
-                .for_each(|(to, from)| *to = *from),
+            _ if self.up_octets == 0 => {}
+            Some(header) => *header = self.up_header,
+            None => to[..self.up_octets].copy_from_slice(&self.up_header[..self.up_octets]),
         }
         let payload = &mut to[self.up_octets..];
         copy_payload(payload, self.payload);
@@ -99,9 +108,11 @@ impl Transport for Outlet<'_, '_> {
             Framing::Support { .. } => frame.time.wrapping_mul(2),
         };
         let sequence = frame.sequence.wrapping_add(sender.sequence_offset);
+        let mut marker = frame.marker;
         let mut lost = sequence.wrapping_sub(sender.next_sequence);
         if frame.source != sender.source || !(-MAX_MISORDER..MAX_DROPOUT).contains(&(lost as i16)) {
-            sender.follow(*frame, ticks, shared, self.cx.clock);
+            self.parts.seal_numbers(sender, shared);
+            marker |= sender.follow(*frame, ticks, shared, self.cx.clock);
             lost = 0;
         } else if (lost as i16) < 0 {
             self.parts.admit_late(sequence, shared)?;
@@ -122,9 +133,10 @@ impl Transport for Outlet<'_, '_> {
             };
             return self.send(stamp, Some(header), frame.payload);
         }
-        stamp.marker = frame.marker;
+        // RFC 4040 3: CLEARMODE has no talk spurts.
+        stamp.marker = marker && sender.media != Media::Octets(Law::Clear);
         if let Content::Foreign(payload_type) = frame.content {
-            stamp.payload_type = Some(payload_type);
+            (stamp.marker, stamp.payload_type) = (frame.marker, Some(payload_type));
         }
         self.emit(stamp, frame.extension, Body::new(None, frame.payload))
     }
@@ -175,6 +187,14 @@ impl Transport for Outlet<'_, '_> {
 }
 
 impl Parts {
+    /// A source's numbers are about to be moved, so no late frame may go among those sent.
+    #[cold]
+    fn seal_numbers(&mut self, sender: &Sender, shared: &SharedBearer) {
+        if let packets @ 1.. = shared.packets_sent.get() {
+            self.control_sent.add(sender.next_sequence.wrapping_sub(1), packets);
+        }
+    }
+
     /// Whether a frame may be sent after later ones.
     #[cold]
     fn admit_late(&self, sequence: u16, shared: &SharedBearer) -> Result<(), DropReason> {
@@ -190,12 +210,12 @@ impl Parts {
 impl Outlet<'_, '_> {
     /// A frame that is not sent takes no sequence number, if it is the next (RFC 3550 5.1).
     pub(super) fn leave_out(&mut self, frame: &Frame<'_>) {
-        let (packets, sender) = (self.shared().packets_sent.get(), &mut *self.sender);
+        let sender = &mut *self.sender;
         let sequence = frame.sequence.wrapping_add(sender.sequence_offset);
         if (frame.source, sequence) == (sender.source, sender.next_sequence) {
             sender.sequence_offset = sender.sequence_offset.wrapping_sub(1);
             sender.frame_number_offset = sender.frame_number_offset.wrapping_sub(1);
-            self.parts.control_sent.add(sequence.wrapping_sub(1), packets);
+            self.parts.seal_numbers(sender, self.cx.directory.shared_bearer(sender.id));
         }
     }
 
@@ -293,21 +313,12 @@ impl Sender {
         cx: &mut Context<'_>,
     ) -> Result<(), DropReason> {
         let length = rtp::HEADER_OCTETS + extension.len() + body.len();
-        let write = |to: &mut [u8]| {
-            let (fixed, mut rest) = to.split_at_mut(rtp::HEADER_OCTETS);
-            fixed.copy_from_slice(&header.emit(!extension.is_empty()));
-            if !extension.is_empty() {
-                rest[..extension.len()].copy_from_slice(extension);
-                rest = &mut rest[extension.len()..];
-            }
-            body.write(rest);
-        };
         match self.mux {
             Some(route) if route.full && length <= mux::MAX_PDU_OCTETS => {
                 let entry = self.mux_header(route, false).emit(length as u8);
                 cx.multiplex(route.group, mux::HEADER_OCTETS + length, length, |to| {
                     to[..mux::HEADER_OCTETS].copy_from_slice(&entry);
-                    write(&mut to[mux::HEADER_OCTETS..][..length]);
+                    body.write_packet(header, extension, &mut to[mux::HEADER_OCTETS..][..length]);
                     1
                 });
             }
@@ -320,7 +331,7 @@ impl Sender {
                 if let Some(route) = route {
                     cx.flush_multiplex(route.group);
                 }
-                write(&mut cx.packet[..length]);
+                body.write_packet(header, extension, &mut cx.packet[..length]);
                 cx.send_packet(self.envelope(self.local_port, peer), length);
             }
         }

@@ -7,16 +7,25 @@ use nbgw_wire::up::{Cause, ErrorEvent, Pdu, Procedure};
 
 use super::Bearer;
 use crate::base::{
-    BLOCK, BearerSpec, Content, DropReason, ErroneousSdus, Frame, Media, Peer, SourceId,
+    BLOCK, BearerSpec, Content, DropReason, ErroneousSdus, Frame, Law, Media, Peer, SourceId,
 };
 use crate::context::Context;
 use crate::payload::{Payload, Received, Transport, trim_sdu};
 use crate::shared::SharedBearer;
-use crate::source::{Break, Marks, Stream, Timeline};
+use crate::source::{Arrived, Break, Marks, Pace, Stream, Timeline};
 use crate::up::{fault, judge_sdu};
 
 /// No RFCI has this value.
 const NO_RFCI: u8 = 0xff;
+
+/// What became of a packet.
+pub(crate) enum Taken<'a> {
+    Media(Received<'a>),
+    /// It has another payload type than the codec's, and has yet to be [placed](Bearer::receive_other).
+    Other(Content),
+    /// It was a UP control frame.
+    Nothing,
+}
 
 #[derive(Debug)]
 pub(crate) struct Receiver {
@@ -64,16 +73,20 @@ impl Receiver {
         self.rfci != NO_RFCI && usize::from(self.sdu_octets) == octets
     }
 
+    pub(crate) fn newest(&self, shared: &SharedBearer) -> Marks {
+        self.stream.marks(shared.highest_sequence.get() as u16, shared.timestamp.get())
+    }
+
     /// Gives the stream and the timeline the frames that a run has counted.
     #[inline(always)]
     pub(super) fn end_run(&mut self, shared: &SharedBearer) {
         if self.in_run {
             std::hint::cold_path();
-            let (run, sequence) = (&shared.incoming, shared.highest_sequence.get() as u16);
-            let (timestamp, time) = (run.timestamp.get(), run.time.get().wrapping_sub(BLOCK));
-            let octets = self.timeline.catch_up(sequence, timestamp, time);
-            self.stream.catch_up(octets / BLOCK, timestamp, run.transit.get());
-            run.peer.set(0);
+            let time = shared.incoming.time.get().wrapping_sub(BLOCK);
+            let samples =
+                self.timeline.catch_up(self.newest(shared), time, shared.last_received.get());
+            self.stream.catch_up(samples / BLOCK, 2 * BLOCK as u16);
+            shared.incoming.peer.set(0);
             self.in_run = false;
         }
     }
@@ -83,101 +96,113 @@ impl Receiver {
         self.rfci = NO_RFCI;
     }
 
+    /// The packet, with its header at full width.
     #[inline(always)]
-    fn expand<'a>(&self, pdu: &'a [u8], shared: &SharedBearer, clock: u64) -> Option<Packet<'a>> {
+    pub(super) fn parse<'a>(
+        &self,
+        octets: &'a [u8],
+        compressed: bool,
+        shared: &SharedBearer,
+        clock: u64,
+    ) -> Option<Packet<'a>> {
+        if !compressed {
+            return Packet::parse(octets);
+        }
         let form = if self.erroneous_sdus.is_some() { Form::Bicc } else { Form::SipI };
-        let (compressed, payload) = CompressedHeader::parse(form, pdu)?;
+        let (compressed, payload) = CompressedHeader::parse(form, octets)?;
+        let (marker, payload_type) = compressed.sip_i.unwrap_or((false, self.payload_type));
         let frame_ticks = || match (self.media, form) {
+            _ if payload_type != self.payload_type => 0,
             (Media::Octets(_), Form::Bicc) => 2 * u32::from(self.sdu_octets),
             (Media::Octets(_), Form::SipI) => payload.len() as u32,
             _ => 0,
         };
         let (sequence, timestamp) = self.stream.expand(compressed, shared, clock, frame_ticks);
-        let (marker, payload_type) = compressed.sip_i.unwrap_or((false, self.payload_type));
-        let header = Header { marker, payload_type, sequence, timestamp, ssrc: 0 };
+        let header =
+            Header { marker, payload_type, sequence, timestamp, ssrc: shared.remote_ssrc.get() };
         Some(Packet { header, extension: &[], payload })
-    }
-
-    #[inline(always)]
-    fn track(
-        &mut self,
-        packet: &Packet<'_>,
-        compressed: bool,
-        shared: &SharedBearer,
-        clock: u64,
-    ) -> Result<(), DropReason> {
-        let header = packet.header;
-        if self.stream.follows(&header, compressed, shared) {
-            self.stream.advance(1, header.timestamp, shared);
-        } else {
-            let (change, verdict) = self.stream.examine(header, compressed, shared, clock);
-            match change {
-                Some(Break::NewSource) => self.timeline = Timeline::default(),
-                Some(Break::Renumbered(correction)) => self.timeline.correct(correction),
-                None => {}
-            }
-            verdict?;
-        }
-        self.stream.record(header.timestamp, packet.payload.len(), shared, clock);
-        Ok(())
     }
 }
 
 impl Bearer {
-    /// Takes a packet from the bearer's peer. A UP control frame ends here.
+    /// Takes a packet from the bearer's peer.
     #[inline(always)]
     pub(crate) fn receive<'a>(
         &mut self,
         octets: &'a [u8],
         compressed: bool,
         cx: &mut Context<'_>,
-    ) -> Result<Option<Received<'a>>, DropReason> {
-        let (shared, receiver) = (cx.directory.shared_bearer(self.sender.id), &mut self.receiver);
-        receiver.end_run(shared);
-        let packet = match compressed {
-            true => receiver.expand(octets, shared, cx.clock),
-            false => Packet::parse(octets),
-        };
-        let packet = packet.ok_or(DropReason::RtpMalformed)?;
-        let Packet { header, extension, mut payload } = packet;
-        let other = match header.payload_type == receiver.payload_type {
-            true => None,
-            false => self.other_content(header.payload_type, cx)?,
-        };
-        let fresh = self.receiver.track(&packet, compressed, shared, cx.clock);
-        let mut up = None;
-        if let Some(erroneous_sdus) = self.receiver.erroneous_sdus {
-            let Ok(Pdu::Data(data, sdu)) = Pdu::parse(payload) else {
-                return self.receive_other_pdu(header.sequence, payload, fresh, cx).map(|()| None);
-            };
-            fresh?;
-            (up, payload) = (Some(judge_sdu(data, sdu, erroneous_sdus)?), sdu);
-        }
-        fresh?;
-        let (Receiver { stream, timeline, .. }, sequence) = (&self.receiver, header.sequence);
-        let mut number = timeline.number(sequence);
-        if up.is_some()
-            && sequence != shared.highest_sequence.get() as u16
-            && let Some(parts) = &self.parts
+    ) -> Result<Taken<'a>, DropReason> {
+        let (shared, clock) = (cx.directory.shared_bearer(self.sender.id), cx.clock);
+        self.receiver.end_run(shared);
+        let packet = self.receiver.parse(octets, compressed, shared, clock);
+        let Packet { header, extension, mut payload } = packet.ok_or(DropReason::RtpMalformed)?;
+        if header.payload_type != self.receiver.payload_type
+            && let Some(content) = self.other_content(header.payload_type, cx)?
         {
-            number = number.wrapping_add(
-                parts.control_received.after(sequence, shared.packets_received.get()),
-            );
+            return Ok(Taken::Other(content));
         }
-        let timestamp = timeline.by_timestamp(header.timestamp);
-        let marks = Marks { source: stream.source, sequence, number, timestamp };
-        Ok(Some(Received { marks, marker: header.marker, other, up, extension, payload }))
+        let arrived = Arrived { header, compressed, is_media: true, octets: payload.len(), clock };
+        let mut up = None;
+        if self.receiver.erroneous_sdus.is_some() {
+            let Ok(Pdu::Data(data, sdu)) = Pdu::parse(payload) else {
+                return self.receive_other_pdu(arrived, payload, cx).map(|()| Taken::Nothing);
+            };
+            (up, payload) = (Some(data), sdu);
+        }
+        let marks = self.track(arrived, shared)?;
+        if let (Some(data), Some(erroneous_sdus)) = (&mut up, self.receiver.erroneous_sdus) {
+            *data = judge_sdu(*data, payload, erroneous_sdus)?;
+        }
+        Ok(Taken::Media(Received { marks, marker: header.marker, up, extension, payload }))
+    }
+
+    /// Finds a packet's place in the stream.
+    #[inline(always)]
+    pub(super) fn track(
+        &mut self,
+        packet: Arrived,
+        shared: &SharedBearer,
+    ) -> Result<Marks, DropReason> {
+        let (stream, header) = (&mut self.receiver.stream, packet.header);
+        let overtaken_by =
+            if stream.follows(&packet, shared) { 0 } else { self.examine(packet, shared)? };
+        let marks = self.receiver.stream.marks(header.sequence, header.timestamp);
+        Ok(Marks { number: marks.number.wrapping_add(overtaken_by), ..marks })
+    }
+
+    /// For a packet that does not simply follow on. Gives the control frames that overtook it.
+    #[cold]
+    fn examine(&mut self, packet: Arrived, shared: &SharedBearer) -> Result<u16, DropReason> {
+        let (receiver, parts) =
+            (&mut self.receiver, self.parts.as_mut().ok_or(DropReason::UnknownPort)?);
+        let (change, verdict) = receiver.stream.examine(packet, shared, &mut parts.doubts);
+        match change {
+            Some(Break::NewSource) => {
+                (receiver.timeline, parts.control_received) = Default::default()
+            }
+            Some(Break::Corrected(ticks)) => receiver.timeline.correct(ticks),
+            None => {}
+        }
+        let after =
+            |sequence| parts.control_received.after(sequence, shared.packets_received.get());
+        verdict.map(|()| {
+            after(packet.header.sequence)
+                .saturating_sub(after(shared.highest_sequence.get() as u16))
+        })
     }
 
     /// A PDU that is not data. A repeated request is answered again, even under its old number.
     #[cold]
     fn receive_other_pdu(
         &mut self,
-        sequence: u16,
+        packet: Arrived,
         pdu: &[u8],
-        fresh: Result<(), DropReason>,
         cx: &mut Context<'_>,
     ) -> Result<(), DropReason> {
+        let shared = cx.directory.shared_bearer(self.sender.id);
+        let (sequence, fresh) =
+            (packet.header.sequence, self.track(Arrived { is_media: false, ..packet }, shared));
         let pdu = Pdu::parse(pdu).map_err(|cause| {
             // A frame with a bad header CRC may itself have been an Error Event.
             if let Some((Payload::Speech(_), mut outlet)) =
@@ -188,12 +213,11 @@ impl Bearer {
             fault(cause)
         })?;
         // One that comes late leaves a gap in the count, since the frames after it have their numbers.
-        let shared = cx.directory.shared_bearer(self.sender.id);
         if fresh.is_ok()
             && sequence == shared.highest_sequence.get() as u16
             && let Some(parts) = &mut self.parts
         {
-            self.receiver.timeline.skip();
+            self.receiver.stream.skip(1);
             parts.control_received.add(sequence, shared.packets_received.get());
         }
         self.receive_control(pdu, self.peer, cx)
@@ -221,22 +245,25 @@ impl Bearer {
     pub(crate) fn unpack_octets<'a>(
         &mut self,
         packet: Received<'a>,
+        clock: u32,
     ) -> Result<Frame<'a>, DropReason> {
-        let (Received { marks, marker, extension, payload, .. }, receiver) =
+        let (Received { marks, marker, extension, payload, up }, receiver) =
             (packet, &mut self.receiver);
-        let own = if let Media::Octets(law) = receiver.media {
-            Content::Octets(law)
-        } else {
-            Content::Relayed
+        let frame = Frame::new(Content::Relayed, marks.source, marks.number, 0, payload);
+        let Media::Octets(law) = receiver.media else {
+            return Ok(Frame {
+                time: receiver.timeline.locate(marks.timestamp),
+                marker,
+                extension,
+                ..frame
+            });
         };
-        let mut frame = Frame::new(
-            packet.other.unwrap_or(own),
-            marks.source,
-            marks.number,
-            marks.timestamp,
-            payload,
-        );
-        let Some(data) = packet.up else { return Ok(Frame { marker, extension, ..frame }) };
+        let mut frame = Frame { content: Content::Octets(law), ..frame };
+        let pace = Pace { is_up: up.is_some(), is_speech: law != Law::Clear };
+        let Some(data) = up else {
+            let (time, _) = receiver.timeline.place(marks, payload.len() as u16, pace, clock);
+            return Ok(Frame { time, marker, extension, ..frame });
+        };
         if data.rfci.get() != receiver.rfci {
             let link = self.parts.as_ref().and_then(|parts| parts.up.as_ref());
             let bits = link.ok_or(DropReason::UpNotInitialised)?.sdu_bits(data.rfci)?;
@@ -247,6 +274,8 @@ impl Bearer {
             frame.payload = trim_sdu(payload, receiver.sdu_octets.into())?;
             frame.payload_crc = data.payload_crc.filter(|_| frame.payload.len() == payload.len());
         }
-        Ok(Frame { time: receiver.timeline.place(marks, frame.payload.len()), ..frame })
+        (frame.time, frame.marker) =
+            receiver.timeline.place(marks, frame.payload.len() as u16, pace, clock);
+        Ok(frame)
     }
 }

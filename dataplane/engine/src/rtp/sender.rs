@@ -79,7 +79,7 @@ impl Sender {
     pub(super) fn modify(&mut self, spec: &BearerSpec) {
         let new = Self::new(self.id, (self.network, self.local_port), spec);
         let old = std::mem::replace(self, new);
-        (self.ssrc, self.next_sequence) = (old.ssrc, old.next_sequence);
+        self.next_sequence = old.next_sequence;
 
         if (old.media, old.clock_khz) == (self.media, self.clock_khz) {
             (self.source, self.timestamp_offset) = (old.source, old.timestamp_offset);
@@ -128,6 +128,7 @@ impl Sender {
     }
 
     /// Joins a new source's stream to the end of what was sent, so that the peer sees one stream.
+    /// Says whether that leaves a pause in 64 kbit/s media (RFC 3551 4.1).
     #[cold]
     pub(super) fn follow(
         &mut self,
@@ -135,7 +136,7 @@ impl Sender {
         ticks: u32,
         shared: &SharedBearer,
         clock: u64,
-    ) {
+    ) -> bool {
         let frame_samples = if matches!(frame.content, Content::Octets(_)) {
             frame.payload.len() as u32
         } else {
@@ -148,8 +149,10 @@ impl Sender {
         };
         self.frame_number_offset = next_frame_number.wrapping_sub(frame.sequence as u8);
         self.sequence_offset = self.next_sequence.wrapping_sub(frame.sequence);
-        self.timestamp_offset =
-            self.take_source(frame.source, frame_samples, shared, clock).wrapping_sub(ticks);
+        let timestamp = self.take_source(frame.source, frame_samples, shared, clock);
+        self.timestamp_offset = timestamp.wrapping_sub(ticks);
+        matches!(frame.content, Content::Octets(_))
+            && timestamp.wrapping_sub(shared.last_sent_timestamp.get()) > frame_samples
     }
 
     /// The last timestamp sent plus the time since, in whole frames and at least one.

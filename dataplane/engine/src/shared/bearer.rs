@@ -14,6 +14,9 @@ pub(crate) struct SharedBearer {
     /// Sixteen times the interarrival jitter (RFC 3550 A.8).
     pub jitter: Counter32,
     pub last_received: Counter32,
+    /// Of the newest packet of media, and the clock less the timestamp at the last to arrive.
+    pub timestamp: Counter32,
+    pub transit: Counter32,
     pub incoming: IncomingRun,
 
     pub outgoing: OutgoingRun,
@@ -44,9 +47,7 @@ pub(crate) struct IncomingRun {
     pub peer: Counter32,
     /// Octets 1 to 4 of the Multiplex Header. Octet 0 has led here.
     pub header: Counter32,
-    /// Of the last frame, as the stream keeps them outside a run.
-    pub timestamp: Counter32,
-    pub transit: Counter32,
+
     /// Of the next frame.
     pub time: Counter32,
     pub sink: Counter32,
@@ -66,6 +67,8 @@ pub(crate) struct RunPlace {
     pub within: Counter8,
     /// Frames on end whose margin was off target.
     pub off_target: Counter8,
+    /// The blocks by which the margin may be above its usual range.
+    pub allowance: Counter8,
     /// The run's RFCI, in an octet that would be padding.
     pub rfci: Counter8,
 }
@@ -101,11 +104,17 @@ impl SharedBearer {
         });
     }
 
-    /// `transit_change` is D of RFC 3550 6.4.1.
+    /// RFC 3550 A.8.
     #[inline(always)]
-    pub(crate) fn count_received(&self, transit_change: u32, octets: usize, clock: u32) {
-        let (jitter, change) = (self.jitter.get(), (transit_change as i32).unsigned_abs());
+    pub(crate) fn note_transit(&self, transit: u32) {
+        let change = (transit.wrapping_sub(self.transit.get()) as i32).unsigned_abs();
+        let jitter = self.jitter.get();
         self.jitter.set(jitter.wrapping_add(change).wrapping_sub(jitter.wrapping_add(8) >> 4));
+        self.transit.set(transit);
+    }
+
+    #[inline(always)]
+    pub(crate) fn count_received(&self, octets: usize, clock: u32) {
         self.packets_received.add(1);
         self.octets_received.add(octets as u64);
         self.last_received.set(clock);

@@ -51,6 +51,15 @@ impl Defects {
         self.0 & defect.bit() != 0
     }
 
+    /// Whether nothing of the far end's line comes through.
+    pub(crate) const fn has_no_signal(self) -> bool {
+        self.0
+            & (Defect::PacketLoss.bit()
+                | Defect::RemoteCircuitFailure.bit()
+                | Defect::LossOfFrame.bit())
+            != 0
+    }
+
     pub fn iter(self) -> impl Iterator<Item = Defect> {
         Defect::ALL.into_iter().filter(move |defect| self.contains(*defect))
     }
@@ -79,6 +88,8 @@ pub struct CircuitStats {
 #[repr(align(64))]
 pub(crate) struct SharedCircuit {
     pub owner: Counter8,
+    /// Written by control alone: the size of a long ring, or zero if the circuit has one.
+    pub long_ring_octets: Counter32,
     pub packets_received: Counter64,
     pub packets_sent: Counter64,
     pub packets_lost: Counter64,

@@ -9,6 +9,13 @@ const FRAME: i32 = FRAME_TICKS as i32;
 /// Redundant frames reach back no further. A timestamp that does has been reset.
 const LONGEST_REDUNDANCY: i32 = 50 * FRAME;
 
+/// The frames by which a timestamp may be ahead of the other witnesses and still be believed.
+const JITTER_FRAMES: i32 = 2;
+/// Packets in a row with no new frame, after which the timestamps are taken to stand still.
+const MOST_REPEATS: u8 = 4;
+/// Exact timestamps that tell one step from timestamps that are always false.
+const EXACT_TO_BELIEVE: u8 = 8;
+
 /// RFC 3550 A.1. A packet that seems older still follows a long run of unusable ones.
 const LONGEST_MISORDER: u16 = 100;
 
@@ -32,12 +39,20 @@ impl Place {
 pub(crate) struct Cadence {
     /// Of the newest packet. Its timestamp is that of the newest frame.
     last: Option<Marks>,
+    /// When the newest frame came, and with how many before it.
     arrival: u32,
+    companions: u8,
+    /// The packets since then that had no new frame, and where the last of them ended.
+    repeats: (u8, u32),
+    /// Whether the newest frame was NO_DATA, which a later packet may replace.
+    is_empty: bool,
     place: Place,
+    /// Packets of other payload types, whose numbers no frame has passed yet.
+    others: u16,
     frame_number: u8,
     in_silence: bool,
-    /// What the stream in support mode has shown of itself so far.
-    false_timestamps: bool,
+    /// In support mode: the exact timestamps still to come before they are believed again.
+    doubt: u8,
     numbered_by_time: bool,
 }
 
@@ -49,16 +64,19 @@ impl Cadence {
             let before = Marks { timestamp: marks.timestamp.wrapping_sub(FRAME_TICKS), ..marks };
             return Ok((before, 1));
         };
-        if last.sequence.wrapping_sub(marks.sequence) < LONGEST_MISORDER {
+        if last.number.wrapping_sub(marks.number) < LONGEST_MISORDER {
             return Err(DropReason::OutOfSequence);
         }
-        Ok((last, i32::from(marks.number.wrapping_sub(last.number) as i16).max(1)))
+        let packets = marks.number.wrapping_sub(last.number);
+        let others = self.others.min(packets - 1);
+        self.others -= others;
+        Ok((last, (packets - others).into()))
     }
 
-    /// The frames since the last packet, by the gateway's own clock.
-    fn frames_until(&mut self, now: u32) -> i32 {
-        let ticks = now.wrapping_sub(std::mem::replace(&mut self.arrival, now)) as i32;
-        if self.last.is_some() { ticks.saturating_add(FRAME / 2) / FRAME } else { 0 }
+    /// The frames since the newest, by the gateway's own clock.
+    fn frames_until(&self, now: u32) -> i32 {
+        let ticks = if self.last.is_some() { now.wrapping_sub(self.arrival) as i32 } else { 0 };
+        ticks.clamp(0, 1 << 30).saturating_add(FRAME / 2) / FRAME
     }
 
     fn advance(&mut self, marks: Marks, packets: i32, ticks: i32) -> Place {
@@ -70,26 +88,32 @@ impl Cadence {
         self.place
     }
 
-    /// For a packet whose timestamp is taken as it is: an event, or an SDU of no known codec.
-    /// An event has the timestamp of its start, so it leaves the place of speech alone.
-    pub(crate) fn place_untimed(
-        &mut self,
-        marks: Marks,
-        is_event: bool,
-        now: u32,
-    ) -> Result<Place, DropReason> {
+    /// For an SDU of no known codec, whose timestamp is taken as it is.
+    pub(crate) fn place_untimed(&mut self, marks: Marks) -> Result<Place, DropReason> {
         let (last, packets) = self.follow(marks)?;
-        let ticks = marks.timestamp.wrapping_sub(last.timestamp);
-        if !is_event {
-            self.arrival = now;
-            return Ok(self.advance(marks, packets, ticks as i32));
-        }
-        let place = self.advance(Marks { timestamp: last.timestamp, ..marks }, packets, 0);
-        Ok(Place { time: place.time.wrapping_add(ticks), ..place })
+        Ok(self.advance(marks, packets, marks.timestamp.wrapping_sub(last.timestamp) as i32))
     }
 
-    /// For an RTP payload of `frames` frames. Returns how many at its front have come before, as
-    /// redundancy (RFC 4867 4.1), and the place of the first that has not.
+    /// For a packet of another payload type. An event has the timestamp of its start, so it leaves
+    /// the time and the order of speech alone.
+    pub(crate) fn place_other(&mut self, marks: Marks, now: u32) -> Place {
+        let last = self.last.filter(|last| last.source == marks.source).unwrap_or_else(|| {
+            let timestamp = marks.timestamp.wrapping_sub(FRAME_TICKS);
+            let before = Marks { number: marks.number.wrapping_sub(1), timestamp, ..marks };
+            *self = Self { last: Some(before), arrival: now, ..Self::default() };
+            before
+        });
+        let is_ahead = last.number.wrapping_sub(marks.number) >= LONGEST_MISORDER;
+        self.others = self.others.saturating_add(is_ahead.into());
+        let place = self.advance(last, 1, 0);
+        Place {
+            time: place.time.wrapping_add(marks.timestamp.wrapping_sub(last.timestamp)),
+            ..place
+        }
+    }
+
+    /// For an RTP payload of `frames` frames, or with none, of NO_DATA alone. Returns how many at
+    /// its front have come before, as redundancy (RFC 4867 4.1), and the place of the next.
     pub(crate) fn place_payload(
         &mut self,
         marks: Marks,
@@ -97,22 +121,32 @@ impl Cadence {
         now: u32,
     ) -> Result<(usize, Place), DropReason> {
         let (last, packets) = self.follow(marks)?;
-        let passed = self.frames_until(now);
+        let (is_empty, frames) = (frames == 0, frames.max(1));
+        let (passed, companions) = (self.frames_until(now), i32::from(self.companions));
+        let newest = marks.timestamp.wrapping_add((frames - 1) as u32 * FRAME_TICKS);
         let mut ticks = marks.timestamp.wrapping_sub(last.timestamp) as i32;
-        if ticks < -LONGEST_REDUNDANCY {
-            ticks = passed.max(1) * FRAME;
+        let new_from = if self.is_empty && !is_empty { 0 } else { FRAME };
+        let stale_of =
+            |ticks: i32| ((new_from + FRAME / 2 - 1).saturating_sub(ticks).max(0) / FRAME) as usize;
+        // Redundancy only repeats. A stream that moves on in the past has stepped back.
+        let (repeats, repeated) = self.repeats;
+        let has_stepped_back = stale_of(ticks) >= frames
+            && (repeats >= MOST_REPEATS || repeats > 0 && newest.wrapping_sub(repeated) as i32 > 0);
+        let reach = (passed.max(companions) + 1 + JITTER_FRAMES).saturating_mul(FRAME);
+        let is_as_counted = ticks / FRAME == (packets - 1) * (companions + 1) + 1;
+        if has_stepped_back || !(is_as_counted || (-LONGEST_REDUNDANCY..=reach).contains(&ticks)) {
+            ticks = (passed - companions).max(1) * FRAME;
         }
-        let stale = ((FRAME + FRAME / 2 - 1 - ticks).max(0) / FRAME) as usize;
+        let stale = stale_of(ticks);
         if stale >= frames {
+            self.repeats = (repeats + 1, newest);
             self.advance(Marks { timestamp: last.timestamp, ..marks }, packets - 1, 0);
             return Err(DropReason::Duplicate);
         }
-        let newest = marks.timestamp.wrapping_add((frames - 1) as u32 * FRAME_TICKS);
-        let first = self.advance(
-            Marks { timestamp: newest, ..marks },
-            packets,
-            ticks + stale as i32 * FRAME,
-        );
+        let ticks = ticks + stale as i32 * FRAME;
+        let first = self.advance(Marks { timestamp: newest, ..marks }, packets, ticks);
+        (self.arrival, self.companions) = (now, (frames - stale - 1) as u8);
+        (self.repeats, self.is_empty) = ((0, 0), is_empty);
         self.place = first.after(frames - stale - 1);
         Ok((stale, first))
     }
@@ -139,18 +173,26 @@ impl Cadence {
         self.numbered_by_time |=
             by_pdu.iter().all(|step| step % 16 != numbers) && numbers > packets;
         // Frames have 20 ms each, so the timestamps run at some other rate, or count PDUs.
-        self.false_timestamps |= stamped < 1 || (self.numbered_by_time && stamped + 1 < numbers);
-        let frames = if !self.false_timestamps {
+        if stamped < 1 || (self.numbered_by_time && stamped + 1 < numbers) {
+            self.doubt = EXACT_TO_BELIEVE;
+        } else if (stamped, numbers, packets) == (1, 1, 1) {
+            self.doubt = self.doubt.saturating_sub(1);
+        }
+        let has_stepped =
+            stamped > passed + JITTER_FRAMES && ![packets, numbers].contains(&stamped);
+        let frames = if self.doubt == 0 && !has_stepped {
             let ticks = marks.timestamp.wrapping_sub(last.timestamp) as i32;
             ticks.saturating_add(FRAME / 2) / FRAME
         } else if self.numbered_by_time {
             numbers + (passed - numbers + 8).max(0) / 16 * 16
+        } else if packets > passed + 2 * JITTER_FRAMES {
+            passed
         } else if self.in_silence {
             passed.max(packets)
         } else {
             packets
         };
-        (self.frame_number, self.in_silence) = (frame_number, !is_speech);
+        (self.frame_number, self.in_silence, self.arrival) = (frame_number, !is_speech, now);
         Ok(self.advance(marks, packets, frames.max(1).wrapping_mul(FRAME)))
     }
 }

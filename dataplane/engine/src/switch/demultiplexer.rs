@@ -5,9 +5,12 @@ use nbgw_wire::rtp;
 
 use super::Switch;
 use super::fast_path::{ENTRY_OCTETS, is_other};
-use crate::base::{BearerId, CircuitId, DropReason, Inbound, Media, Peer, TerminationId, WorkerId};
+use crate::base::{
+    BearerId, CircuitId, Content, DropReason, Inbound, Media, Peer, TerminationId, WorkerId,
+};
 use crate::context::Context;
 use crate::payload::{Payload, Received};
+use crate::rtp::Taken;
 use crate::shared::Blocks;
 
 /// Entries whose calls are fetched together, where none can continue a run.
@@ -132,8 +135,28 @@ impl Switch {
         if bearer.receiver.media == Media::Frames {
             return self.receive_frames(id, octets, compressed, cx);
         }
-        let Some(received) = bearer.receive(octets, compressed, cx)? else { return Ok(()) };
-        let (route, frame) = (bearer.route, bearer.unpack_octets(received)?);
+        let received = match bearer.receive(octets, compressed, cx)? {
+            Taken::Media(received) => received,
+            Taken::Other(content) => {
+                return self.receive_other(id, content, octets, compressed, cx);
+            }
+            Taken::Nothing => return Ok(()),
+        };
+        let (route, frame) = (bearer.route, bearer.unpack_octets(received, cx.clock as u32)?);
+        self.forward(TerminationId::Bearer(id), route, &frame, cx)
+    }
+
+    #[cold]
+    fn receive_other(
+        &mut self,
+        id: BearerId,
+        content: Content,
+        octets: &[u8],
+        compressed: bool,
+        cx: &mut Context<'_>,
+    ) -> Result<(), DropReason> {
+        let bearer = &mut self.bearers[id.index()];
+        let (route, frame) = (bearer.route, bearer.receive_other(content, octets, compressed, cx)?);
         self.forward(TerminationId::Bearer(id), route, &frame, cx)
     }
 
@@ -146,10 +169,15 @@ impl Switch {
         cx: &mut Context<'_>,
     ) -> Result<(), DropReason> {
         let bearer = &mut self.bearers[id.index()];
-        let received = bearer.receive(octets, compressed, cx);
-        let Ok(Some(received)) = received else {
-            self.announce(id, cx);
-            return received.map(drop);
+        let received = match bearer.receive(octets, compressed, cx) {
+            Ok(Taken::Media(received)) => received,
+            Ok(Taken::Other(content)) => {
+                return self.receive_other(id, content, octets, compressed, cx);
+            }
+            taken => {
+                self.announce(id, cx);
+                return taken.map(drop);
+            }
         };
         match bearer.split(cx) {
             Some((Payload::Csd(csd), outlet)) => csd.receive(received, &mut { outlet }),

@@ -249,7 +249,7 @@ impl Switch {
         };
         let ahead = Ahead { media: next.next_media(), taps: &{ next.taps } };
         let Some(circuit) = self.circuits[usize::from(id.0)].as_mut() else { return };
-        let (taps, timeslots) = (circuit.taps, circuit.timeslots);
+        let (taps, timeslots, sets_pace) = (circuit.taps, circuit.timeslots, circuit.sets_pace());
         let taps = &taps[..timeslots.count()];
         let mut blocks = mem::take(&mut self.blocks);
         let (first, filled) = (circuit.blocks, circuit.tick(&mut blocks, cx));
@@ -260,7 +260,8 @@ impl Switch {
             let number = first.wrapping_add(at as u32);
             if !self.has_adaptors {
                 self.forward_block(taps, block, number, ahead, &from, cx);
-            } else if let Some(left) = self.feed_adaptors(taps, block, number, ahead, cx) {
+            } else if let Some(left) = self.feed_adaptors(taps, block, number, sets_pace, ahead, cx)
+            {
                 self.forward_block(&left[..taps.len()], block, number, ahead, &from, cx);
             }
         }

@@ -33,10 +33,9 @@ impl Switch {
         datagrams: &[Option<Inbound<'_>>],
         directory: &Directory,
     ) {
-        let targets =
-            || datagrams.iter().flatten().filter_map(|datagram| self.target(datagram, directory));
         let mut points_further = false;
-        for target in targets() {
+        for datagram in datagrams {
+            let Some(target) = self.target(datagram, directory) else { continue };
             points_further |= !matches!(target, Target::Bearer(_));
             match target {
                 Target::Bearer(id) => {
@@ -52,7 +51,8 @@ impl Switch {
         if !points_further {
             return;
         }
-        for target in targets() {
+        for datagram in datagrams {
+            let Some(target) = self.target(datagram, directory) else { continue };
             match target {
                 Target::Bearer(_) => {}
                 Target::Multiplex(ids) => {
@@ -75,7 +75,8 @@ impl Switch {
     }
 
     #[inline(always)]
-    fn target(&self, datagram: &Inbound<'_>, directory: &Directory) -> Option<Target<'_>> {
+    fn target(&self, datagram: &Option<Inbound<'_>>, directory: &Directory) -> Option<Target<'_>> {
+        let datagram = datagram.as_ref()?;
         let (blocks, payload) = (directory.blocks(datagram.network)?, datagram.payload);
         if let Some(id) = blocks.bearer(datagram.local_port.mux_id()) {
             return Some(Target::Bearer(id));

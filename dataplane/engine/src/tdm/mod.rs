@@ -18,14 +18,14 @@ use crate::context::Context;
 pub(crate) const NEIGHBOURS: usize = 8;
 
 /// More than one tick can complete, even with a slip.
-pub(crate) const MAX_BLOCKS: usize = 4;
+pub(crate) const MAX_BLOCKS: usize = 12;
 
 /// 5 ms of each of a circuit's channels, in the order of their timeslots.
 pub(crate) type Block = [[u8; BLOCK_OCTETS]; MAX_CHANNELS];
 
 /// A timeslot as a sink.
 #[derive(Clone, Copy, Debug)]
-#[repr(align(32))]
+#[repr(align(64))]
 pub(crate) struct Channel {
     pub anchor: Anchor,
     /// Its place among the circuit's timeslots.
@@ -83,9 +83,9 @@ pub(crate) struct Circuit {
 const _: () = assert!(std::mem::offset_of!(Circuit, playout) + Playout::HOT_OCTETS <= 64);
 
 impl Circuit {
-    pub(crate) fn new(id: CircuitId, spec: &CircuitSpec) -> Self {
-        let period_samples =
-            (spec.packet_period().samples() as u32).max(1).next_multiple_of(TILE_FRAMES as u32);
+    /// With `is_long`, its timeslots take the longest packets of plain RTP.
+    pub(crate) fn new(id: CircuitId, spec: &CircuitSpec, is_long: bool) -> Self {
+        let period_samples = period_samples(spec);
         Self {
             open: Open::Yes,
             playout: Playout::new(
@@ -93,6 +93,7 @@ impl Circuit {
                 period_samples,
                 spec.jitter,
                 spec.idle_pattern,
+                is_long,
             ),
             channels: Box::new([Channel { anchor: Anchor::default(), rank: 0, law: None }; _]),
             taps: [Tap::UNUSED; _],
@@ -107,6 +108,16 @@ impl Circuit {
             pseudowire: Pseudowire::new(spec),
             sinks: Box::default(),
         }
+    }
+
+    /// The size of the ring that [`Playout::lengthen`] takes.
+    pub(crate) fn long_ring_octets(spec: &CircuitSpec) -> usize {
+        Playout::octets(spec.timeslots.count(), period_samples(spec), spec.jitter, true)
+    }
+
+    /// Whether its blocks come evenly enough for a rate adaptor to keep time by them.
+    pub(crate) fn sets_pace(&self) -> bool {
+        self.period_samples <= 72
     }
 
     /// Circuits start at different phases of their period, so that they do not send in one burst.
@@ -255,4 +266,8 @@ impl Circuit {
     pub(crate) fn next_media(&self) -> [Hint; 2] {
         [self.playout.head_block(), self.pseudowire.next_payload()]
     }
+}
+
+fn period_samples(spec: &CircuitSpec) -> u32 {
+    (spec.packet_period().samples() as u32).max(1).next_multiple_of(TILE_FRAMES as u32)
 }

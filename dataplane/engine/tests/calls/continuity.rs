@@ -35,7 +35,10 @@ fn across(packet_octets: u16, event: impl FnOnce(&mut Rig, TerminationId, Termin
 
 #[test]
 fn a_new_packet_size_goes_on_from_the_last_packet() {
-    let step = across(160, |rig, _, _| rig.modify(A, spec(240)));
+    let step = across(160, |rig, _, _| {
+        rig.run(ms(15));
+        rig.modify(A, spec(240))
+    });
     assert_eq!(step, 480, "the half-collected packet is a gap, rounded to whole packets");
 }
 

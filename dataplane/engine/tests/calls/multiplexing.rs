@@ -143,8 +143,10 @@ fn compression_stops_for_an_extension_a_new_source_and_a_long_silence() {
     far.ssrc += 1;
     three(&mut rig, &mut far);
     far.timestamp = far.timestamp.wrapping_add(65_536);
+    rig.run(ms(8192));
     three(&mut rig, &mut far);
     far.sequence = far.sequence.wrapping_add(256);
+    far.timestamp = far.timestamp.wrapping_add(256 * 40);
     three(&mut rig, &mut far);
 }
 

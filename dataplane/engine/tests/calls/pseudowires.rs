@@ -26,7 +26,8 @@ fn call(rig: &mut Rig, circuit: u16, timeslot: u8) -> Far {
 fn heard(rig: &mut Rig, far: &Far) -> Vec<u8> {
     let sdus: Vec<u8> =
         rig.take(far.port).iter().flat_map(|sent| sent.payload()[4..].to_vec()).collect();
-    trimmed(&sdus, IDLE).to_vec()
+    // SAToP starts with all ones.
+    trimmed(trimmed(&sdus, 0xff), IDLE).to_vec()
 }
 
 /// Runs with circuits 0 and 1 as each other's far end.

@@ -281,6 +281,7 @@ pub(crate) fn e1(number: u16) -> CircuitSpec {
         rtp: None,
         timing: Timing::Host,
         idle_pattern: IDLE,
+        replacement: IDLE,
         origin: StreamOrigin::default(),
     }
 }

@@ -214,15 +214,15 @@ fn rtp_of_any_size_reaches_a_timeslot_and_returns_in_20_ms_packets_of_the_other_
     }
     assert_eq!(play(&mut rig, []), sent);
 
-    for number in 0..12 {
+    for number in 0..16 {
         rig.feed(CIRCUIT, &e1_packet(number, |_| vec![0xaa; 40]));
         rig.run(ms(5));
     }
     rig.run(ms(15));
     let packets = rig.take(10_000);
-    let numbers: Vec<_> = packets.iter().map(|sent| (sent.sequence(), sent.timestamp())).collect();
-    assert_eq!(numbers, [(1000, 50_000), (1001, 50_160), (1002, 50_320)]);
-    assert!(packets.iter().all(|sent| sent.payload() == [0x80; 160]));
+    let numbers = packets.iter().map(|sent| (sent.sequence(), sent.timestamp()));
+    assert!(numbers.eq((0..packets.len() as u16).map(|n| (1000 + n, 50_000 + 160 * u32::from(n)))));
+    assert!(packets.iter().filter(|sent| sent.payload() == [0x80; 160]).count() >= 3);
 }
 
 #[test]

@@ -44,7 +44,7 @@ fn carry(rig: &mut Rig, frames: u16) {
         rig.feed(20_000, &e1_packet(number, |_| media(number.into(), 40)));
         rig.run(ms(5));
     }
-    rig.run(ms(6));
+    rig.run(ms(1));
     rig.take(20_000);
 }
 

@@ -65,6 +65,17 @@ fn bind(socket: &Socket, home: Home, port: Port) -> Result<(), Error> {
     socket.bind(&address.into()).map_err(|cause| bind_error(address, cause))
 }
 
+/// Opens the socket of a pseudowire, whose packets are never fragmented (RFC 5086 4.2).
+pub(crate) fn open_circuit(home: Home, port: Port) -> Result<OwnedFd, Error> {
+    let socket = open(home, port)?;
+    let (level, name, value) = match home.address {
+        IpAddr::V4(_) => (libc::SOL_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_PROBE),
+        IpAddr::V6(_) => (libc::SOL_IPV6, libc::IPV6_DONTFRAG, 1),
+    };
+    set_option(&socket, level, name, value).map_err(Error::system("set up a UDP socket"))?;
+    Ok(socket)
+}
+
 /// Opens the socket of a multiplex port.
 pub(crate) fn open_trunk(home: Home, port: Port) -> Result<OwnedFd, Error> {
     let socket = open(home, port)?;

@@ -98,6 +98,7 @@ pub(crate) fn circuit_spec(local_port: u16, remote: SocketAddr) -> CircuitSpec {
         rtp: None,
         timing: Timing::Host,
         idle_pattern: 0xd5,
+        replacement: 0xd5,
         origin: StreamOrigin::default(),
     }
 }

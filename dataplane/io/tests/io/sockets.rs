@@ -1,12 +1,12 @@
 //! The back end on kernel sockets.
 
-use std::net::{Ipv6Addr, UdpSocket};
+use std::net::{IpAddr, Ipv6Addr, UdpSocket};
 use std::time::Duration;
 
-use nbgw_engine::{DropReason, NetworkId, TerminationId, WorkerId};
+use nbgw_engine::{CircuitId, CircuitSpec, DropReason, NetworkId, TerminationId, WorkerId};
 use nbgw_io::{Binding, Error, IoMode, NetworkSettings, Settings, Waiting};
 use nbgw_testkit::netns::{Namespace, Pair};
-use nbgw_wire::ids::Port;
+use nbgw_wire::ids::{Port, Timeslot};
 
 use crate::rig::*;
 
@@ -162,4 +162,30 @@ fn the_limit_on_open_files_is_raised_and_then_named() {
     };
     let (calls, refusal) = (0..100).find_map(|call| Some((call, bind(call).err()?))).unwrap();
     assert!(calls > 32 && matches!(refusal, Error::OpenFiles { limit: 128 }), "{calls}: {refusal}");
+}
+
+/// RFC 5086 4.2, RFC 4553 4.2, RFC 5087 4.1.
+#[test]
+fn a_pseudowire_packet_is_never_fragmented() {
+    let Some(namespace) = Namespace::new() else { return };
+    namespace.ip("link set lo mtu 1280");
+    for address in [IpAddr::from([127, 0, 0, 1]), Ipv6Addr::LOCALHOST.into()] {
+        namespace.run(|| {
+            let (mut gateway, far_end) = (Gateway::on_sockets(address, 1), Phone::new(address));
+            let (binding, worker) = (Binding::Circuit(NetworkId(0), Port(5000)), WorkerId(0));
+            gateway.dataplane.bind(binding, worker).unwrap();
+            for packet_ms in [6, 1] {
+                let timeslots = (1..=28).filter_map(Timeslot::new).collect();
+                let spec =
+                    CircuitSpec { timeslots, packet_ms, ..circuit_spec(5000, far_end.address()) };
+                gateway.dataplane.submit(gateway.directory.open_circuit(
+                    CircuitId(0),
+                    worker,
+                    &spec,
+                ));
+                wait_for("a refusal", || gateway.drops(DropReason::SendFailed) > 0);
+            }
+            assert_eq!(receive(&far_end.socket).0.len(), 4 + 28 * 8);
+        });
+    }
 }

@@ -101,6 +101,20 @@ impl<'a> Payload<'a> {
         self.remaining
     }
 
+    /// Leaves out the NO_DATA frames at the end, which a later packet may yet bring as speech
+    /// (RFC 4867 4.3.2). Says whether there is anything else; if not, the first stays.
+    pub fn trim(&mut self) -> bool {
+        let has_data = |index: &usize| {
+            let entry = self
+                .contents
+                .entry(self.octets, self.entry_at + index * self.contents.entry_bits());
+            entry.is_some_and(|entry| entry.frame_type != FrameType::NO_DATA)
+        };
+        let last = (0..self.remaining).rfind(has_data);
+        self.remaining = last.map_or(self.remaining.min(1), |index| index + 1);
+        last.is_some()
+    }
+
     /// The next frame, with zeros for padding.
     #[inline]
     pub fn next<'b>(&mut self, buffer: &'b mut FrameBuffer) -> Option<SpeechFrame<'b>> {

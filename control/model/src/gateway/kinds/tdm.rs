@@ -1,12 +1,12 @@
 //! Terminations on a timeslot of a circuit: `tdm`.
 
-use nbgw_engine::{ChannelId, Defect};
+use nbgw_engine::{ChannelId, Defect, TerminationId};
 use nbgw_wire::ids::Timeslot;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::TransportView;
-use crate::{Backend, Error, ErrorKind, Gateway, Result, TerminationRequest, input};
+use crate::{Backend, Call, Error, ErrorKind, Gateway, Result, TerminationRequest, input};
 
 /// With one of these, a circuit plays fill.
 const NO_SIGNAL: [Defect; 3] =
@@ -55,5 +55,22 @@ impl<B: Backend> Gateway<B> {
             let stats = self.circuit_stats(circuit);
             stats.packets_received == 0 || NO_SIGNAL.iter().any(|it| stats.defects.contains(*it))
         })
+    }
+}
+
+impl<B: Backend> Gateway<B> {
+    /// Plain RTP may bring a timeslot up to 200 ms at once.
+    pub(in crate::gateway) fn admit_long_packets(&mut self, call: &Call) {
+        let mut bearers = call.terminations.iter().filter_map(|termination| termination.bearer());
+        if !bearers.any(|bearer| bearer.spec.up.is_none() && !bearer.spec.codec.is_framed()) {
+            return;
+        }
+        for termination in &call.terminations {
+            if let TerminationId::Channel(id) = termination.id()
+                && let Some(command) = self.backend.directory().admit_long_packets(id.circuit())
+            {
+                self.backend.submit(command);
+            }
+        }
     }
 }

@@ -11,7 +11,8 @@ use super::channel::{Deframer, Framer, Layout};
 use super::iwf::Iwf;
 
 use super::substreams::Substreams;
-use crate::base::{Adaption, DropReason, Frame, Hint, Nanos, Written, prefetch};
+use crate::base::{Adaption, DropReason, Hint, Nanos, Written, prefetch};
+use crate::source::Marks;
 
 /// 5 ms of the 64 kbit/s stream.
 pub(super) type Block = [u8; BLOCK_OCTETS];
@@ -92,7 +93,8 @@ impl RateAdaptor {
     #[inline(always)]
     pub(crate) fn put(
         &mut self,
-        sdu: &Frame<'_>,
+        marks: Marks,
+        sdu: &[u8],
         due: Nanos,
         now: Nanos,
     ) -> Result<Written, DropReason> {
@@ -105,10 +107,10 @@ impl RateAdaptor {
                     Line::Substreams(_) => 0,
                 };
                 let wait = due.samples().wrapping_sub(now.samples()) as i32;
-                placement.place(&mut self.sdus, sdu, wait + left * BLOCK_OCTETS as i32, now)
+                placement.place(&mut self.sdus, marks, sdu, wait + left * BLOCK_OCTETS as i32, now)
             }
             Admission::Queue(limit) if self.sdus.len() < *limit => {
-                self.sdus.put(self.sdus.len(), sdu.payload);
+                self.sdus.put(self.sdus.len(), sdu);
                 Ok(Written::InPlace)
             }
             Admission::Queue(_) => Err(DropReason::DataOverflow),

@@ -1,6 +1,7 @@
 //! Holds the SDUs from Iu until the 64 kbit/s stream has room for them.
 
-use crate::base::{DropReason, Frame, Hint, Margins, Nanos, SourceId, Written};
+use crate::base::{DropReason, Hint, Lateness, Margins, Nanos, SourceId, Written};
+use crate::source::{Marks, Pace, Timeline};
 
 const SLOTS: usize = 32;
 /// One slot is kept for the SDU that is being sent.
@@ -121,15 +122,17 @@ const PATIENCE: Nanos = Nanos::from_millis(30);
 /// The 16 kHz ticks of one sample.
 const TICKS: u32 = 2;
 
-/// Gives each SDU of a transparent bearer the turn that its sequence number says, so that a lost
+/// Gives each SDU of a transparent bearer the turn that its place in the stream says, so that a lost
 /// one leaves a gap of its own length (TR 23.910 6.2.2).
 #[derive(Debug)]
 pub(super) struct Placement {
     source: SourceId,
-    /// A sequence number plus this is a turn.
+    /// A number plus this is a turn.
     offset: u16,
-    /// The sequence number and timestamp of the last SDU placed.
-    last: (u16, u32),
+    timeline: Timeline,
+    /// The number, time and timestamp of the last SDU placed.
+    last: (u16, u32, u32),
+    lateness: Lateness,
     misfit_since: Option<Nanos>,
     margins: Margins,
     period: i32,
@@ -141,7 +144,9 @@ impl Placement {
         Self {
             source: SourceId::NONE,
             offset: 0,
-            last: (0, 0),
+            timeline: Timeline::default(),
+            last: (0, 0, 0),
+            lateness: Lateness::NONE,
             misfit_since: None,
             margins: Margins::NONE,
             period: period_samples as i32,
@@ -153,48 +158,82 @@ impl Placement {
     pub(super) fn place(
         &mut self,
         buffer: &mut SduBuffer,
-        sdu: &Frame<'_>,
+        marks: Marks,
+        sdu: &[u8],
         wait: i32,
         now: Nanos,
     ) -> Result<Written, DropReason> {
-        let mut written = Written::InPlace;
-        let mut ahead = sdu.sequence.wrapping_add(self.offset).wrapping_sub(buffer.head);
-        if sdu.source != self.source || ahead >= DEPTH {
-            if sdu.source == self.source {
-                self.check_moved(sdu, ahead, now)?;
+        let (is_new, clock) = (marks.source != self.source, now.samples() as u32);
+        if is_new {
+            (self.timeline, self.lateness) = (Timeline::default(), Lateness::NONE);
+        }
+        let pace = Pace { is_up: true, is_speech: false };
+        let (time, _) = self.timeline.place(marks, self.period as u16, pace, clock);
+        let steps = (time.wrapping_sub(self.last.1) as i32)
+            .saturating_add(self.period / 2)
+            .div_euclid(self.period);
+        let (number, mut written) = (self.last.0.wrapping_add(steps as u16), Written::InPlace);
+        let mut ahead = number.wrapping_add(self.offset).wrapping_sub(buffer.head);
+        if is_new || ahead >= DEPTH {
+            if !is_new {
+                self.check_moved(steps, marks.timestamp, ahead, now)?;
                 written = Written::Slipped;
             }
-            ahead = self.turns_for(self.jitter - wait).min(DEPTH - 1);
-            (self.source, self.margins) = (sdu.source, Margins::NONE);
-            self.offset = buffer.head.wrapping_add(ahead).wrapping_sub(sdu.sequence);
+            ahead = self.turns_for(self.jitter + self.lateness.extra as i32 - wait).min(DEPTH - 1);
+            (self.source, self.margins) = (marks.source, Margins::NONE);
+            self.offset = buffer.head.wrapping_add(ahead).wrapping_sub(number);
+            self.lateness.forgive();
         }
-        buffer.put(ahead, sdu.payload);
-        (self.last, self.misfit_since) = ((sdu.sequence, sdu.time), None);
+        buffer.put(ahead, sdu);
+        (self.last, self.misfit_since) = ((number, time, marks.timestamp), None);
 
-        let margin = wait + i32::from(ahead) * self.period;
-        if self.margins.watch(margin, WATCHED_SDUS).is_some_and(|all| self.slip_if_drifted(all)) {
+        let room = (i32::from(DEPTH - 1) * self.period - self.ceiling()).max(0) as u32;
+        let turns = self.lateness.hit(self.period as u32, room) / self.period as u32;
+        let margin = wait + i32::from(ahead) * self.period - self.lateness.extra as i32;
+        if turns > 0 {
+            (self.offset, self.margins) = (self.offset.wrapping_add(turns as u16), Margins::NONE);
+            written = Written::Slipped;
+        } else if self
+            .margins
+            .watch(margin, WATCHED_SDUS)
+            .is_some_and(|all| self.slip_if_drifted(all))
+        {
             written = Written::Slipped;
         }
         Ok(written)
     }
 
+    /// The margin above which the stream slips.
+    fn ceiling(&self) -> i32 {
+        2 * (self.jitter + self.period).min(self.jitter / 2 + 4 * self.period)
+    }
+
     /// Decides whether an SDU that misses the buffer is lost, or the first of a new timeline.
     #[cold]
-    fn check_moved(&mut self, sdu: &Frame<'_>, ahead: u16, now: Nanos) -> Result<(), DropReason> {
-        let steps = i32::from(sdu.sequence.wrapping_sub(self.last.0) as i16);
-        let samples = sdu.time.wrapping_sub(self.last.1) as i32 / TICKS as i32;
-        let has_paused = steps > 0 && samples > steps * self.period + self.period / 2;
+    fn check_moved(
+        &mut self,
+        steps: i32,
+        timestamp: u32,
+        ahead: u16,
+        now: Nanos,
+    ) -> Result<(), DropReason> {
+        let samples = timestamp.wrapping_sub(self.last.2) as i32 / TICKS as i32;
+        let has_paused = steps > i32::from(DEPTH)
+            || (steps > 0 && samples > steps * self.period + self.period / 2);
         if has_paused || now - *self.misfit_since.get_or_insert(now) >= PATIENCE {
             return Ok(());
         }
-        Err(if (ahead as i16) < 0 { DropReason::Late } else { DropReason::Early })
+        let turns @ ..0 = ahead as i16 else { return Err(DropReason::Early) };
+        self.lateness
+            .miss(u32::from(turns.unsigned_abs()) * self.period as u32, now.samples() as u32);
+        Err(DropReason::Late)
     }
 
     #[cold]
     fn slip_if_drifted(&mut self, Margins { least, most, .. }: Margins) -> bool {
         let shift = if most < self.jitter / 2 {
             self.turns_for(self.jitter - most)
-        } else if least > 2 * (self.jitter + self.period).min(self.jitter / 2 + 4 * self.period) {
+        } else if least > self.ceiling() {
             (((least - self.jitter) / self.period) as u16).wrapping_neg()
         } else {
             0

@@ -28,7 +28,7 @@ use crate::base::{
     Adaption, BLOCK, BearerSpec, Content, DataSpec, DropReason, Frame, Law, Nanos, SourceId,
 };
 use crate::payload::{Received, Stamp, Transport};
-use crate::source::Marks;
+
 use crate::up::{Framing, UpLink};
 
 const CLEAR: Content = Content::Octets(Law::Clear);
@@ -138,7 +138,7 @@ impl Csd {
         packet: Received<'_>,
         out: &mut impl Transport,
     ) -> Result<(), DropReason> {
-        let (Marks { source, number, timestamp, .. }, mut sdu) = (packet.marks, packet.payload);
+        let mut sdu = packet.payload;
         if let Some(data) = packet.up {
             // Anything after the SDU is a spare extension.
             sdu = sdu.get(..self.octets_of(data.rfci, out)?).ok_or(DropReason::UpMalformed)?;
@@ -149,8 +149,10 @@ impl Csd {
         if sdu.len() != self.sdu_octets.into() {
             return Err(DropReason::DataMalformed);
         }
-        let sdu = Frame::new(CLEAR, source, number, timestamp, sdu);
-        self.adaptor.put(&sdu, self.deadline, out.now()).map(|written| out.count_slip(written))
+
+        self.adaptor
+            .put(packet.marks, sdu, self.deadline, out.now())
+            .map(|written| out.count_slip(written))
     }
 
     /// The size of this RFCI's SDU. Its rate becomes the forward rate.

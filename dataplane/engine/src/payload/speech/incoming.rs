@@ -45,23 +45,23 @@ impl Speech {
             };
             return Ok(Held(frame?, None));
         }
-        let frame = |content, marker, Place { sequence, time }| Frame {
-            marker,
-            ..Frame::new(content, marks.source, sequence, time, payload)
-        };
-        if let Some(content) = packet.other {
-            let place = self.cadence.place_untimed(marks, true, now)?;
-            return Ok(Held(frame(content, marker, place), None));
-        }
         let parsed = self.format.and_then(|format| format.parse(payload));
         let mut payload = parsed.ok_or(DropReason::PayloadFormat)?;
-        let (stale, place) = self.cadence.place_payload(marks, payload.remaining(), now)?;
+        let frames = if payload.trim() { payload.remaining() } else { 0 };
+        let (stale, Place { sequence, time }) = self.cadence.place_payload(marks, frames, now)?;
         for _ in 0..stale {
             payload.next(buffer);
         }
         self.hear(payload.request, out);
-        let first = frame(Content::Speech(FrameType::NO_DATA), marker && stale == 0, place);
-        Ok(Held(first, Some(payload)))
+        let first =
+            Frame::new(Content::Speech(FrameType::NO_DATA), marks.source, sequence, time, &[]);
+        Ok(Held(Frame { marker: marker && stale == 0, ..first }, Some(payload)))
+    }
+
+    /// The place of a packet of another payload type among the frames.
+    pub(crate) fn place_other(&mut self, marks: Marks, clock_khz: u8, clock: u32) -> Place {
+        let timestamp = marks.timestamp << u8::from(clock_khz == 8);
+        self.cadence.place_other(Marks { timestamp, ..marks }, clock.wrapping_mul(2))
     }
 
     fn unpack_sdu<'a>(
@@ -103,7 +103,7 @@ impl Speech {
         let bits = bits.ok_or_else(|| complain(Cause::UNEXPECTED_RFCI, out))?;
         let sdu = payload.get(..bits.div_ceil(8));
         let sdu = sdu.ok_or_else(|| complain(Cause::FRAME_TOO_SHORT, out))?;
-        let Place { sequence, time } = self.cadence.place_untimed(marks, false, ticks(out))?;
+        let Place { sequence, time } = self.cadence.place_untimed(marks)?;
         let note =
             SduNote { frame_number: data.frame_number, padding_bits: (8 * sdu.len() - bits) as u8 };
         Ok(Frame {

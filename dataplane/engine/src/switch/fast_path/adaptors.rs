@@ -49,6 +49,7 @@ impl Switch {
         taps: &[Tap],
         blocks: &Block,
         number: u32,
+        sets_pace: bool,
         ahead: Ahead<'_>,
         cx: &mut Context<'_>,
     ) -> Option<[Tap; MAX_CHANNELS]> {
@@ -81,7 +82,7 @@ impl Switch {
             if let Some(next) = ahead.fetch(rank, bearers) {
                 (0..2).for_each(|line| Hint::element(&self.bearers, next).plus(64 * line).fetch());
             }
-            self.feed_adaptor(BearerId(at), &taps[rank], &blocks[rank], number, cx);
+            self.feed_adaptor(BearerId(at), &taps[rank], &blocks[rank], number, sets_pace, cx);
         }
         (others != 0).then(|| {
             let mut left = [Tap::UNUSED; _];
@@ -121,12 +122,13 @@ impl Switch {
         tap: &Tap,
         block: &[u8; BLOCK_OCTETS],
         number: u32,
+        sets_pace: bool,
         cx: &mut Context<'_>,
     ) {
         let (bearer, time) = (&mut self.bearers[id.index()], number.wrapping_mul(BLOCK));
         let to_timeslot = matches!(bearer.route.sinks(), Sinks::One(TerminationId::Channel(_)));
         let Some((Payload::Csd(csd), mut outlet)) = bearer.split(cx) else { return };
-        let is_due = to_timeslot && csd.follow_timeslot(outlet.now());
+        let is_due = sets_pace && to_timeslot && csd.follow_timeslot(outlet.now());
         if csd.send_expected((tap.source, time, block), &mut outlet) {
             cx.counters.fast_path_frames.add(1);
         } else {

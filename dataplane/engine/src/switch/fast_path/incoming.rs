@@ -14,7 +14,7 @@ use crate::base::{
 use crate::context::Context;
 use crate::rtp::Bearer;
 use crate::shared::{Blocks, SharedBearer};
-use crate::source::LONG_GAP;
+use crate::source::Stream;
 use crate::tdm::{Channel, Circuit};
 
 /// Beyond this many peer addresses, a worker forgets one, and its runs start over.
@@ -68,8 +68,8 @@ impl SharedBearer {
             && run.header.get() == u32::from_ne_bytes(*field::<1, 4>(entry))
             && sn == (self.highest_sequence.get() as u8).wrapping_add(1)
             && u16::from_be_bytes(*field::<6, 2>(entry))
-                == run.timestamp.get().wrapping_add(FRAME_TICKS) as u16
-            && clock.wrapping_sub(self.last_received.get()) < LONG_GAP
+                == self.timestamp.get().wrapping_add(FRAME_TICKS) as u16
+            && clock.wrapping_sub(self.last_received.get()) < Stream::LONG_GAP
             && first < 0x10
             && second == run.place.rfci.get()
             && u16::from_be_bytes(*field::<10, 2>(entry))
@@ -78,14 +78,12 @@ impl SharedBearer {
 
     #[inline(always)]
     fn advance_incoming(&self, clock: u32) {
-        let run = &self.incoming;
-        let timestamp = run.timestamp.get().wrapping_add(FRAME_TICKS);
-        let transit = clock.wrapping_mul(2).wrapping_sub(timestamp);
-        self.count_received(transit.wrapping_sub(run.transit.get()), PDU_OCTETS, clock);
+        let timestamp = self.timestamp.get().wrapping_add(FRAME_TICKS);
+        self.note_transit(clock.wrapping_mul(2).wrapping_sub(timestamp));
+        self.count_received(PDU_OCTETS, clock);
         self.highest_sequence.add(1);
-        run.timestamp.set(timestamp);
-        run.transit.set(transit);
-        run.time.add(BLOCK);
+        self.timestamp.set(timestamp);
+        self.incoming.time.add(BLOCK);
     }
 }
 
@@ -139,10 +137,9 @@ impl Switch {
         let (Media::Octets(law), Sinks::One(sink)) = (receiver.media, bearer.route.sinks()) else {
             return None;
         };
-        let (timestamp, transit) = receiver.stream.newest()?;
-        let (sequence, time) =
-            receiver.timeline.newest(shared.highest_sequence.get() as u16, timestamp)?;
-        let latest = Latest { source: receiver.stream.source, time, sequence, law };
+        let marks = receiver.newest(shared);
+        let time = receiver.timeline.newest(marks).filter(|_| receiver.stream.is_heard())?;
+        let latest = Latest { source: marks.source, time, sequence: marks.number, law };
         if receiver.in_run || !receiver.expects_sdus_of(BLOCK_OCTETS) {
             return None;
         }
@@ -163,8 +160,7 @@ impl Switch {
         let [_, header @ .., _, _, _] =
             entry_header(sender.local_port.mux_id(), peer.port.mux_id());
         run.header.set(u32::from_ne_bytes(header));
-        run.timestamp.set(timestamp);
-        run.transit.set(transit);
+
         run.time.set(time.wrapping_add(BLOCK));
         run.sink.set(sink.pack());
         run.place.rfci.set(receiver.rfci);

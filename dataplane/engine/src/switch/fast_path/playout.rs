@@ -4,7 +4,7 @@ use nbgw_wire::interleave::{BLOCK_OCTETS, TILE_FRAMES};
 
 use super::Latest;
 use super::entry::Sdu;
-use crate::base::{Anchor, BLOCK, Hint, Playout, WATCHED_FRAMES};
+use crate::base::{Anchor, BLOCK, Hint, Margins, Playout, WATCHED_FRAMES};
 use crate::shared::RunPlace;
 
 /// How far ahead of its own frame a run fetches the ring: enough to cover the wait for memory.
@@ -22,10 +22,10 @@ impl Playout {
         clock: u32,
     ) -> Option<()> {
         let position = latest.time.wrapping_add(anchor.offset);
-        let next = position.wrapping_add(BLOCK);
+        let (next, allowance) = (position.wrapping_add(BLOCK), anchor.allowance(BLOCK));
         if latest.source != anchor.source
             || !self.holds(next, BLOCK_OCTETS)
-            || !self.is_on_target(position, clock)
+            || !self.is_on_target(position, allowance, clock)
         {
             return None;
         }
@@ -34,7 +34,8 @@ impl Playout {
             return None;
         }
         // The run watches the margin now, and what was seen before it says nothing after it.
-        *anchor = Anchor::at(anchor.source, anchor.offset);
+        (anchor.margins, anchor.floor) = (Margins::NONE, None);
+        place.allowance.set(allowance.div_ceil(BLOCK) as u8);
         place.token.set(self.generation);
         place.offset.set(anchor.offset);
         place.at.set(self.start_of(block, channel) as u32);
@@ -57,7 +58,9 @@ impl Playout {
         {
             return false;
         }
-        if self.is_on_target(position, clock) {
+        if self.is_on_target(position, 0, clock)
+            || self.is_on_target(position, u32::from(place.allowance.get()) * BLOCK, clock)
+        {
             place.off_target.set(0);
         } else if place.off_target.get() < WATCHED_FRAMES as u8 {
             place.off_target.add(1);

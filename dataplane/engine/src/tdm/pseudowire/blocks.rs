@@ -14,7 +14,8 @@ pub(super) struct Blocks {
     octets: Box<[u8]>,
     len: usize,
     width: usize,
-    idle_pattern: u8,
+    /// What stands in for frames that are missing.
+    pub fill: u8,
     packet_frames: Frames,
     /// The part of a frame by which slips have fallen short of whole packets.
     residue: u32,
@@ -22,11 +23,11 @@ pub(super) struct Blocks {
 }
 
 impl Blocks {
-    pub(super) fn new(width: usize, packet_frames: Frames, idle_pattern: u8) -> Self {
+    pub(super) fn new(width: usize, packet_frames: Frames, fill: u8) -> Self {
         // Twice a packet, as each AAL1 PDU can bring a pointer, and so most of a frame of padding.
         let room = (BLOCK_FRAMES + 2 * packet_frames.whole() + 4) * width + 2 * SLACK;
-        let octets = vec![idle_pattern; room].into();
-        Self { octets, len: 0, width, idle_pattern, packet_frames, residue: 0, frames_to_drop: 0 }
+        let octets = vec![fill; room].into();
+        Self { octets, len: 0, width, fill, packet_frames, residue: 0, frames_to_drop: 0 }
     }
 
     /// Whether a payload of `octets` is a block as it stands, with nothing to go before it.
@@ -43,8 +44,8 @@ impl Blocks {
     }
 
     pub(super) fn append_idle(&mut self, count: usize) {
-        let idle_pattern = self.idle_pattern;
-        self.append(count).fill(idle_pattern);
+        let fill = self.fill;
+        self.append(count).fill(fill);
     }
 
     /// How many octets of padding would make a frame start `offset` octets from here.

@@ -33,11 +33,13 @@ impl CircuitSpec {
     }
 
     /// What `payload_octets` may be: a multiple of the number, within the range. That is from one
-    /// frame's worth to 8 ms.
+    /// frame's worth to 8 ms, or to eight AAL1 PDUs if those take longer (RFC 5087 5.1).
     pub fn payload_limits(&self) -> (usize, RangeInclusive<usize>) {
         let unit = self.unit();
         let fewest = unit.per.div_ceil(unit.frames);
-        (unit.octets, fewest * unit.octets..=unit.nearest(MAX_FRAMES) * unit.octets)
+        let most =
+            unit.nearest(MAX_FRAMES).max(if self.format == CircuitFormat::Tdmoip { 8 } else { 0 });
+        (unit.octets, fewest * unit.octets..=most * unit.octets)
     }
 
     /// The time from one packet to the next, to the nanosecond below.

@@ -15,7 +15,7 @@ mod tdmoip;
 #[cfg(test)]
 mod tests;
 
-use nbgw_wire::pseudowire::{Encapsulation, Error, Header};
+use nbgw_wire::pseudowire::{Encapsulation, Error, Header, Protocol};
 
 use self::adaptation::Adaptation;
 use self::blocks::Blocks;
@@ -31,6 +31,10 @@ pub(crate) const BLOCK_FRAMES: usize = 40;
 
 /// The octets after its frames that a source may overwrite, and that a sink may read.
 const SLACK: usize = 32;
+
+/// The alarm indication signal, for a block.
+const AIS: u8 = 0xff;
+static AIS_BLOCK: [u8; BLOCK_FRAMES * 32 + SLACK] = [AIS; _];
 
 /// Ticks that are overdue by more than this are skipped.
 const LONGEST_CATCH_UP: Nanos = Nanos::from_millis(1_000);
@@ -56,6 +60,9 @@ pub(crate) struct Pseudowire {
     recovery: Option<Box<Recovery>>,
     /// Whether a packet has ever been played.
     playing: bool,
+    /// RFC 5087 6: after a lasting defect in either direction, both carry AIS until it has gone.
+    is_withdrawn: bool,
+    replacement: u8,
     sequence: u16,
     ssrc: u32,
     timestamp: Frames,
@@ -71,10 +78,12 @@ impl Pseudowire {
             playout: Playout::new(spec.jitter, clock.period_ns(), encapsulation.payload_octets),
             clock,
             adaptation: Adaptation::new(spec),
-            blocks: Blocks::new(spec.timeslots.count(), packet_frames, spec.idle_pattern),
+            blocks: Blocks::new(spec.timeslots.count(), packet_frames, spec.replacement),
             monitor: Monitor::default(),
             recovery: (spec.timing == Timing::Loop).then(|| Box::new(Recovery::new(spec.jitter))),
             playing: false,
+            is_withdrawn: false,
+            replacement: spec.replacement,
             sequence: spec.origin.sequence,
             ssrc: spec.origin.ssrc,
             timestamp: Frames(u64::from(spec.origin.timestamp) << 32),
@@ -84,6 +93,7 @@ impl Pseudowire {
 
     pub(crate) fn start(&mut self, first_tick: Nanos) {
         self.clock.start(first_tick);
+        self.follow_defects();
     }
 
     /// When the next tick is due.
@@ -132,13 +142,19 @@ impl Pseudowire {
         self.encapsulation.emit(header, packet);
         let payload = &mut packet[self.encapsulation.header_octets()..];
         let octets = usize::from(self.encapsulation.payload_octets);
-        self.adaptation.encode(payload, octets, defects, &mut source);
+        let is_withdrawn = self.is_withdrawn;
+        self.adaptation.encode(payload, octets, defects, &mut |count, frames| {
+            source(count, frames);
+            if is_withdrawn {
+                frames.fill(AIS);
+            }
+        });
         self.count_packets(1);
         shared.packets_sent.add(1);
         self.encapsulation.datagram_octets()
     }
 
-    /// Plays the tick's packet and moves the deadline on. From the first packet played, `sink`
+    /// Plays the tick's packet and moves the deadline on. From the first tick, `sink`
     /// gets blocks of [`BLOCK_FRAMES`] frames at a constant rate, each with [`SLACK`] octets more.
     #[inline]
     pub(crate) fn play_out(
@@ -147,7 +163,9 @@ impl Pseudowire {
         shared: &SharedCircuit,
         mut sink: impl FnMut(&[u8]),
     ) -> Played {
-        let mut slipped = false;
+        let (mut slipped, is_withdrawn) = (false, self.is_withdrawn);
+        let mut sink =
+            |block: &[u8]| sink(if is_withdrawn { &AIS_BLOCK[..block.len()] } else { block });
         if self.playout.stream == Stream::Running && self.playout.hold == 0 {
             self.play_packet(shared, &mut sink);
         } else {
@@ -163,7 +181,25 @@ impl Pseudowire {
         if slipped {
             shared.slips.add(1);
         }
-        Played { slipped, changed: self.monitor.publish(self.clock.deadline(), shared) }
+        let changed = self.monitor.publish(self.clock.deadline(), shared);
+        if changed {
+            self.follow_defects();
+        }
+        Played { slipped, changed }
+    }
+
+    /// Chooses what is played in place of the packets that are missing or invalid.
+    #[cold]
+    fn follow_defects(&mut self) {
+        let (defects, protocol) = (self.monitor.defects(), self.encapsulation.protocol);
+        let is_ais = match protocol {
+            Protocol::Cesopsn => false,
+            // RFC 4553 6.2.2.
+            Protocol::Satop => !self.playing || defects.has_no_signal(),
+            Protocol::Tdmoip => defects.contains(Defect::PacketLoss),
+        };
+        self.blocks.fill = if is_ais { AIS } else { self.replacement };
+        self.is_withdrawn = protocol == Protocol::Tdmoip && self.monitor.has_failed();
     }
 
     /// The payload that the next tick plays.
@@ -220,14 +256,15 @@ impl Pseudowire {
             self.playout.stream = Stream::Running;
             self.break_stream();
             self.play_packet(shared, sink);
-            return std::mem::replace(&mut self.playing, true);
+            let has_played = std::mem::replace(&mut self.playing, true);
+            self.follow_defects();
+            return has_played;
         } else {
             self.playout.ring.pop();
         }
-        if self.playing {
-            self.blocks.insert_packet();
-            self.blocks.drain(sink);
-        }
+        // RFC 5086 6.2.2: before the first packet too.
+        self.blocks.insert_packet();
+        self.blocks.drain(sink);
         false
     }
 

@@ -26,6 +26,12 @@ impl Monitor {
         self.defects
     }
 
+    /// Whether a defect has lasted long enough for its alarm, and is still there.
+    #[inline]
+    pub(super) fn has_failed(&self) -> bool {
+        self.alarms.0 & self.defects.0 != 0
+    }
+
     /// A packet was played, and it showed these defects.
     #[inline]
     pub(super) fn arrived(&mut self, defect_bits: u8) {

@@ -51,8 +51,8 @@ impl Satop {
         source: &mut impl FnMut(usize, &mut [u8]),
     ) {
         // The line ends here, so this is where a failure of it is answered (G.704 2.3.2).
-        let failures = [Defect::PacketLoss, Defect::RemoteCircuitFailure, Defect::LossOfFrame];
-        self.framer.set_remote_alarm(failures.into_iter().any(|defect| incoming.contains(defect)));
+
+        self.framer.set_remote_alarm(incoming.has_no_signal());
         let mut octets = self.feed.take(self.framer.frames_for(payload.len()) * self.width, source);
         self.framer.emit(payload, || {
             let mut frame = [self.idle_pattern; 32];

@@ -1,6 +1,6 @@
 //! The control word's bits, the packet-loss state and alarms.
 
-use super::simulation::{End, Simulation};
+use super::simulation::{End, Simulation, is_fill};
 use super::{IDLE, MS, SECOND, spec};
 use crate::CircuitFormat::{Cesopsn, Satop, Tdmoip};
 use crate::{Defect, Defects, Line};
@@ -23,7 +23,7 @@ fn run_with_flags(simulation: &mut Simulation, end: u64, flags: u8, payload: boo
 }
 
 #[test]
-fn a_silent_peer_is_packet_loss_but_nothing_is_played_or_counted_lost() {
+fn a_silent_peer_is_packet_loss_but_nothing_is_counted_lost() {
     let mut simulation = Simulation::new(&spec(Cesopsn, 1..=31, 5));
     simulation.run_until(SECOND, |_, _| None);
     let receiver = &mut simulation.receiver;
@@ -96,7 +96,7 @@ fn l_r_and_m_are_reported_and_invalid_data_is_replaced_in_place() {
         run_with_flags(&mut simulation, 300 * MS, flags, payload);
         let receiver = &simulation.receiver;
         assert_eq!(list(receiver.stats().defects), Vec::from_iter(defect), "{case}");
-        assert!(receiver.played.iter().rev().take(999).all(|o| (*o != IDLE) == played), "{case}");
+        assert!(receiver.played.iter().rev().take(999).all(|o| is_fill(*o) != played), "{case}");
         run_with_flags(&mut simulation, 400 * MS, 0, true);
         assert_eq!(list(simulation.receiver.stats().defects), [], "{case}");
         assert_eq!(simulation.receiver.judge().shifts, [], "{case}");
@@ -123,4 +123,41 @@ fn errored_blocks_are_counted() {
     });
     simulation.run_clean_until(200 * MS);
     assert_eq!(simulation.receiver.stats().crc_errors, 5);
+}
+
+/// RFC 5086 6.2.2, RFC 4553 6.2.2, RFC 5087 6.
+#[test]
+fn until_the_first_packet_and_in_an_outage_each_format_plays_its_own_fill() {
+    for (format, at_start, in_outage) in
+        [(Cesopsn, IDLE, IDLE), (Satop(Line::E1), 0xff, 0xff), (Tdmoip, IDLE, 0xff)]
+    {
+        let mut simulation = Simulation::new(&spec(format, 1..=31, 5));
+        simulation.run_until(SECOND, |_, _| None);
+        let waited = &simulation.receiver.waited;
+        assert!(waited.len() >= 7900 * 31);
+        assert_eq!((waited[0], waited[waited.len() - 1]), (at_start, in_outage), "{format:?}");
+        run_with_flags(&mut simulation, 2 * SECOND, 0, true);
+        let before = simulation.receiver.played.len();
+        simulation.run_until(3 * SECOND, |_, _| None);
+        let outage = &simulation.receiver.played[before..];
+        assert!(outage.contains(&IDLE), "the first losses get the replacement");
+        assert!(outage[1000 * 31..].iter().all(|octet| *octet == in_outage), "{format:?}");
+    }
+}
+
+/// RFC 5087 6: a lasting defect in either direction is a failure of both.
+#[test]
+fn a_failed_tdmoip_pseudowire_carries_ais_both_ways_until_the_defect_has_gone() {
+    let mut simulation = Simulation::new(&spec(Tdmoip, [1], 6));
+    for (until_ms, flags, is_ais) in
+        [(1000, 0, false), (3400, 0x04, false), (3700, 0x04, true), (3800, 0, false)]
+    {
+        run_with_flags(&mut simulation, until_ms * MS, flags, true);
+        // The first may start with frames that were taken earlier.
+        simulation.receiver.transmit();
+        let (sent, played) = (simulation.receiver.transmit(), &simulation.receiver.played);
+        let all_ones = [&sent[5..], &played[played.len() - 80..]]
+            .map(|it| it.iter().all(|octet| *octet == 0xff));
+        assert_eq!(all_ones, [is_ais; 2], "{until_ms}");
+    }
 }

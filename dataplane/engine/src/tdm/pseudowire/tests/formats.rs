@@ -3,7 +3,7 @@
 use nbgw_wire::ids::PayloadType;
 use proptest::prelude::*;
 
-use super::simulation::{End, Simulation, octet};
+use super::simulation::{End, Simulation, is_fill, octet};
 use super::{FORMATS, IDLE, MS, SECOND, spec};
 use crate::CircuitFormat::{Cesopsn, Satop, Tdmoip};
 use crate::{CircuitSpec, Defect, DropReason, Line, Nanos, Timing};
@@ -66,7 +66,7 @@ fn the_sizes_that_the_rfcs_demand_are_there() {
     }
     for width in [1, 2, 24, 31] {
         let (step, sizes) = spec(Tdmoip, 1..=width, 1).payload_limits();
-        assert!(step == 48 && sizes.contains(&48) && (width < 6 || sizes.contains(&(8 * 48))));
+        assert!(step == 48 && sizes.contains(&48) && sizes.contains(&(8 * 48)));
     }
 }
 
@@ -127,7 +127,7 @@ fn a_payload_without_structure_is_loss_of_frame_and_is_not_played() {
             packet[4..].fill(0xff);
             [at]
         });
-        assert!(simulation.receiver.played.iter().all(|octet| *octet == IDLE));
+        assert!(simulation.receiver.played.iter().all(|octet| is_fill(*octet)));
         assert!(simulation.receiver.stats().defects.contains(Defect::LossOfFrame));
         simulation.run_clean_until(200 * MS);
         assert!(!simulation.receiver.stats().defects.contains(Defect::LossOfFrame));

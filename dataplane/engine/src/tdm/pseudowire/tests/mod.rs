@@ -37,6 +37,7 @@ fn spec(format: CircuitFormat, timeslots: impl IntoIterator<Item = u8>, ms: u8) 
         rtp: None,
         timing: Timing::Host,
         idle_pattern: IDLE,
+        replacement: IDLE,
         origin: StreamOrigin { ssrc: 7, sequence: 65_500, timestamp: 0 },
     }
 }

@@ -4,24 +4,33 @@ use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
 use std::ops::Range;
 
+use nbgw_wire::pseudowire::Protocol;
+
 use super::IDLE;
 use crate::shared::CircuitStats;
 use crate::shared::SharedCircuit;
 use crate::tdm::pseudowire::{BLOCK_FRAMES, Pseudowire, SLACK};
 use crate::{CircuitSpec, DropReason, MAX_DATAGRAM, Nanos};
 
-/// Octet `index` of the stream that is sent. It is never the idle pattern.
+/// Octet `index` of the stream that is sent. It is never the idle pattern, nor all ones.
 pub(super) fn octet(index: usize) -> u8 {
     let mixed = (index as u64 + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     let octet = ((mixed ^ mixed >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9) >> 56) as u8;
-    if octet == IDLE { 0 } else { octet }
+    if is_fill(octet) { 0 } else { octet }
+}
+
+pub(super) fn is_fill(octet: u8) -> bool {
+    octet == IDLE || octet == 0xff
 }
 
 /// A pseudowire, checked against its contract at every tick.
 pub(super) struct End {
     pub wire: Pseudowire,
     pub shared: SharedCircuit,
+    /// What was played before the first packet, and from it on.
+    pub waited: Vec<u8>,
     pub played: Vec<u8>,
+    octets_to_wait: usize,
     pub changes: usize,
     width: usize,
     sent: usize,
@@ -35,7 +44,9 @@ impl End {
         Self {
             wire: Pseudowire::new(spec),
             shared: SharedCircuit::default(),
+            waited: Vec::new(),
             played: Vec::new(),
+            octets_to_wait: 0,
             changes: 0,
             width: spec.timeslots.count(),
             sent: 0,
@@ -71,8 +82,14 @@ impl End {
         });
         assert_eq!(self.stats().slips, slips + u32::from(played.slipped));
         self.changes += usize::from(played.changed);
-        self.due += if self.wire.playing { self.wire.packet_frames.0.into() } else { 0 };
-        let behind = (self.due >> 32) as i64 - (self.played.len() / self.width) as i64;
+        self.due += u128::from(self.wire.packet_frames.0);
+        if !self.wire.playing {
+            self.octets_to_wait = (self.due >> 32) as usize * self.width;
+        }
+        let waiting = (self.octets_to_wait - self.waited.len()).min(self.played.len());
+        self.waited.extend(self.played.drain(..waiting));
+        let octets = self.waited.len() + self.played.len();
+        let behind = (self.due >> 32) as i64 - (octets / self.width) as i64;
         assert!((-3..=BLOCK_FRAMES as i64 + 2).contains(&behind), "{behind} frames off the rate");
     }
 
@@ -81,12 +98,13 @@ impl End {
         let mut heard = Heard::default();
         let mut offset = 0;
         let fits = |at: usize, offset: isize| {
-            self.played[at] == IDLE || self.played[at] == octet(at.wrapping_add_signed(offset))
+            is_fill(self.played[at]) || self.played[at] == octet(at.wrapping_add_signed(offset))
         };
         for at in 0..self.played.len() {
-            heard.idle_octets += usize::from(self.played[at] == IDLE);
+            heard.idle_octets += usize::from(is_fill(self.played[at]));
             if !fits(at, offset) {
-                let ahead = (at..self.played.len()).filter(|at| self.played[*at] != IDLE).take(16);
+                let ahead =
+                    (at..self.played.len()).filter(|at| !is_fill(self.played[*at])).take(16);
                 let shift = (1..100_000isize).flat_map(|frames| [frames, -frames]).find(|frames| {
                     ahead.clone().all(|at| fits(at, offset + frames * self.width as isize))
                 });
@@ -148,7 +166,11 @@ impl Simulation {
                 now if now >= end => return,
                 now if now == send => {
                     let mut packet = self.sender.transmit();
-                    self.sender.play_out(own);
+                    // TDMoIP would give up on a peer that it never hears.
+                    match self.sender.wire.encapsulation.protocol {
+                        Protocol::Tdmoip => self.sender.wire.clock.tick(),
+                        _ => self.sender.play_out(own),
+                    }
                     self.packets += 1;
                     for at in network(now, &mut packet) {
                         self.in_flight.push(Reverse((at, self.packets, packet.clone())));
