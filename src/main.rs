@@ -38,12 +38,14 @@ enum Command {
         #[arg(long, short, value_name = "FILE")]
         config: PathBuf,
     },
+    /// Explain the media in a capture, with no configuration
+    Inspect(cli::InspectArgs),
     /// Run the gateway offline on a capture, and write what it sends
     Replay {
         /// The configuration, with the circuits and calls that the capture's packets are for
         #[arg(long, short, value_name = "FILE")]
         config: PathBuf,
-        /// A pcap or pcapng file
+        /// A pcap or pcapng file, with or without gzip, or - for standard input
         #[arg(value_name = "IN.pcap")]
         input: PathBuf,
         /// Where the packets that the gateway sends are written
@@ -131,6 +133,7 @@ fn dispatch(command: Command, out: &mut impl Write) -> anyhow::Result<()> {
     match command {
         Command::Run { config } => nbgw_control::run(config.as_deref()),
         Command::Check { config } => nbgw_control::check(&config),
+        Command::Inspect(args) => cli::inspect(&args, out),
         // The capture itself may be going to standard output.
         Command::Replay { config, input, output } => {
             cli::replay(&config, &input, &output, &mut io::stderr())

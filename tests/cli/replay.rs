@@ -222,9 +222,9 @@ fn a_bad_capture_is_explained() {
 
     write_frames(&input, DataLink::IEEE802_11, [(EPOCH, vec![0; 60])].into_iter());
     assert!(replay(&site, &config, &input).unwrap_err().contains("packet 1: its link type"));
-    packets[2].at += Duration::from_secs(86_400);
+    packets[81].at += Duration::from_secs(86_400);
     tshark::write_pcap(&input, &packets);
-    assert!(replay(&site, &config, &input).unwrap_err().contains("packet 3: it comes 86400 s"));
+    assert!(replay(&site, &config, &input).unwrap_err().contains("packet 82: it comes 86400 s"));
     let elsewhere: SocketAddr = "127.0.0.9:16384".parse().unwrap();
     tshark::write_pcap(&input, &[Captured { to: elsewhere, ..packets[0].clone() }]);
     assert!(replay(&site, &config, &input).unwrap().contains("none was UDP to a network"));

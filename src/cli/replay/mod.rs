@@ -1,22 +1,21 @@
 //! `nbgw replay`: the gateway on the clock of a capture.
 
-mod capture;
-mod datagram;
+mod flows;
 
 use std::fs::File;
 use std::io::{BufWriter, Write};
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use nbgw_control::{ConfigFile, Gateway, Offline, view};
+use nbgw_inspect::capture::{Capture, Udp};
 use nbgw_wire::ethernet::{Link, Mac, Tags};
 use nbgw_wire::udp::Datagram;
 use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
 
-use self::capture::Capture;
-use self::datagram::Extractor;
+use self::flows::Flows;
+use super::output::{create, refuse_overwriting};
 
 /// How long the gateway runs on after the last packet.
 const TAIL: Duration = Duration::from_secs(1);
@@ -26,6 +25,9 @@ const MAX_GAP: Duration = Duration::from_secs(3600);
 
 /// Output is written this often, so that memory does not grow with a gap.
 const STEP: Duration = Duration::from_millis(100);
+
+/// The drops of packets that came to the gateway's address, but are of no call or circuit.
+const UNMATCHED: [&str; 4] = ["unknown_port", "unknown_mux_id", "wrong_source", "wrong_source_id"];
 
 const LINK: Link = Link {
     destination: Mac([2, 0, 0, 0, 0, 2]),
@@ -43,67 +45,59 @@ pub(crate) fn replay(
 ) -> anyhow::Result<()> {
     let file = ConfigFile::read(config)?;
     let checked = file.check()?;
-    for source in [config, input] {
-        ensure!(
-            !same_file(source, output),
-            "{} is an input too; name another output",
-            output.display()
-        );
-    }
-    let in_input = |number: u64| format!("{}: packet {number}", input.display());
-    let mut capture = Capture::open(input).with_context(|| input.display().to_string())?;
-    let Some(first) = capture.next_frame().with_context(|| in_input(1))? else {
-        bail!("{} has no packets, and so no clock to run on; capture some", input.display());
+    [config, input].into_iter().try_for_each(|source| refuse_overwriting(source, output))?;
+    let mut capture = Capture::open(input)?;
+    let flows = capture.survey("Reading", Flows::handle_packet)?;
+    let (name, tally) = (capture.name().to_owned(), capture.tally());
+    let Some((epoch, _)) = tally.span else {
+        bail!("{name} has no packets, and so no clock to run on; capture some");
     };
-    let gateway = Gateway::offline(&checked, first.at).map_err(|error| file.locate(error))?;
-    let mut run = Run::new(gateway, first.at, output)?;
-    let (mut extractor, mut next) = (Extractor::default(), Some(first));
-    let (mut read, mut delivered) = (0, 0);
-    while let Some(frame) = next {
-        read += 1;
-        run.advance(frame.at.saturating_sub(run.epoch)).with_context(|| in_input(read))?;
-        if let Some((from, to, payload)) = extractor.udp(&frame).with_context(|| in_input(read))? {
-            delivered += u64::from(run.gateway.receive(from, to, &payload));
+    let gateway = Gateway::offline(&checked, epoch).map_err(|error| file.locate(error))?;
+    let mut run = Run::new(gateway, epoch, output)?;
+    let (mut delivered, mut last_number) = (0, 0);
+    capture.read("Replaying", |packet| {
+        let gap = packet.at.saturating_sub(run.epoch + run.gateway.elapsed());
+        if gap > MAX_GAP && packet.number < last_number {
+            // Sorting made this gap: the capture's clock was set back, or a timestamp is damaged.
+            run.epoch += gap;
         }
-        next = capture.next_frame().with_context(|| in_input(read + 1))?;
-    }
+        last_number = packet.number;
+        let advanced = run.advance(packet.at.saturating_sub(run.epoch));
+        advanced.with_context(|| format!("{name}: packet {}", packet.number))?;
+        if let Some(Udp { flow, payload, .. }) = packet.udp.filter(Udp::is_whole) {
+            delivered += u64::from(run.gateway.receive(flow.source, flow.destination, payload));
+        }
+        Ok(())
+    })?;
     run.advance(run.gateway.elapsed() + TAIL)?;
     run.writer
         .into_writer()
         .flush()
         .with_context(|| format!("cannot write {}", output.display()))?;
 
-    writeln!(
-        summary,
-        "packets read: {read}, for the gateway: {delivered}, written: {}",
-        run.written
-    )?;
-    if capture.is_cut_short() {
-        writeln!(summary, "the capture ends in the middle of a packet, which was left out")?;
-    }
-    if extractor.truncated > 0 {
-        let count = extractor.truncated;
-        writeln!(summary, "{count} were captured only in part: capture with `tcpdump -s 0`")?;
-    } else if delivered == 0 {
+    let (read, written) = (tally.packets, run.written);
+    writeln!(summary, "packets read: {read}, for the gateway: {delivered}, written: {written}")?;
+    tally.notes().iter().try_for_each(|note| writeln!(summary, "{note}"))?;
+    if delivered == 0 && tally.truncated == 0 {
         writeln!(
             summary,
             "none was UDP to a network's `address` and ports: check the configuration"
         )?;
     }
+    let mut unmatched = 0;
     for (reason, count) in view::drops(&run.gateway).filter(|(_, count)| *count > 0) {
         writeln!(summary, "dropped {count} as {}: {}", reason.name(), reason.meaning())?;
+        unmatched += if UNMATCHED.contains(&reason.name()) { count } else { 0 };
+    }
+    if unmatched >= delivered {
+        flows.write(summary)?;
     }
     Ok(())
 }
 
-fn same_file(a: &Path, b: &Path) -> bool {
-    let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
-    a.is_file() && identity(a) == identity(b)
-}
-
 struct Run {
     gateway: Gateway<Offline>,
-    /// The time of the capture's first packet.
+    /// The capture's time when the gateway's is zero.
     epoch: Duration,
     writer: PcapWriter<BufWriter<File>>,
     frame: Vec<u8>,
@@ -112,14 +106,12 @@ struct Run {
 
 impl Run {
     fn new(gateway: Gateway<Offline>, epoch: Duration, output: &Path) -> anyhow::Result<Self> {
-        let file = nbgw_control::private_file::create(output)
-            .with_context(|| format!("cannot write {}", output.display()))?;
+        let file = create(output)?;
         let header = PcapHeader { endianness: pcap_file::Endianness::Little, ..Default::default() };
         let writer = PcapWriter::with_header(BufWriter::new(file), header)?;
         Ok(Self { gateway, epoch, writer, frame: vec![0; header.snaplen as usize], written: 0 })
     }
 
-    /// A time in the past, as in a capture merged from two, leaves the clock where it is.
     fn advance(&mut self, elapsed: Duration) -> anyhow::Result<()> {
         let gap = elapsed.saturating_sub(self.gateway.elapsed());
         ensure!(

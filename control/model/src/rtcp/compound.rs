@@ -25,7 +25,9 @@ pub struct Compound<'a> {
     /// The middle 32 bits of that SR's NTP timestamp.
     pub(super) sent_at: Option<u32>,
     blocks: &'a [u8],
-    pub(super) offer: Option<Offer>,
+    pub offer: Option<Offer>,
+    /// The Selection field beside the offer: what its sender has chosen to send.
+    pub selection: u8,
     pub(super) goodbye: bool,
 }
 
@@ -78,6 +80,7 @@ impl<'a> Compound<'a> {
                 let (name, data) = body.get(4..)?.split_at_checked(4)?;
                 if name == offer::NAME.as_bytes() && count == offer::SUBTYPE {
                     self.offer = Some(Offer::parse(data)?);
+                    self.selection = data[0] >> offer::SELECTION_SHIFT & 3;
                 }
             }
             _ => {}

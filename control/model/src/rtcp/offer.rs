@@ -8,7 +8,7 @@ pub(super) const SUBTYPE: u8 = 1;
 
 const MUX: u8 = 0x80;
 const CP: u8 = 0x40;
-const SELECTION_SHIFT: u8 = 4;
+pub(super) const SELECTION_SHIFT: u8 = 4;
 
 /// What one end is ready to receive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
