@@ -161,7 +161,7 @@ tests:
           - exp_labels: { severity: warning, instance: bad }
             exp_annotations:
               summary: The gateway refuses new calls.
-              description: Raise max_calls, or add a gateway.
+              description: Raise max_calls, or add a worker or a gateway.
 
   - interval: 1m
     input_series:

@@ -89,7 +89,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: The gateway refuses new calls.
-          description: Raise max_calls, or add a gateway.
+          description: Raise max_calls, or add a worker or a gateway.
 
       - alert: NbgwCommandsFailing
         expr: >-

@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant, SystemTime};
 
-use nbgw_engine::{Command, Directory, Nanos, NetworkId};
+use nbgw_engine::{Command, Directory, Nanos, NetworkId, WorkerId};
 use nbgw_io::{Dataplane, Interface, Pulse, Report};
 use nbgw_signalling::{Counts, ipbcp};
 use nbgw_wire::ids::Port;
@@ -88,7 +88,7 @@ fn place(error: &nbgw_io::Error, config: &Config) -> Error {
     let key_in = |network: &Network| match error {
         AddressNotLocal { address } => (network.address == *address).then_some("address"),
         AddressInUse { address } | PrivilegedPort { address } => {
-            let is_mux = network.mux_port == Some(Port(address.port()));
+            let is_mux = network.mux_ports.contains(Port(address.port()));
             (network.address == address.ip()).then_some(if is_mux { "mux_port" } else { "ports" })
         }
         // An error of XDP starts with its interface's name.
@@ -145,6 +145,10 @@ impl Backend for Live {
 
     fn expect_peer(&self, network: NetworkId, peer: IpAddr) {
         self.dataplane.expect_peer(network, peer);
+    }
+
+    fn load_percent(&self, worker: WorkerId) -> u8 {
+        self.pulses[usize::from(worker.0)].load_percent()
     }
 
     fn fault(&self) -> Option<String> {

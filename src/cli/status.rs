@@ -79,7 +79,7 @@ fn networks(status: &Status) -> Table {
 }
 
 fn workers(status: &Status) -> Table {
-    let mut table = Table::new(&["WORKER", "CORE", "CPU (s)", "RECEIVED", "SENT", "I/O"]);
+    let mut table = Table::new(&["WORKER", "CORE", "CPU (s)", "LOAD", "RECEIVED", "SENT", "I/O"]);
     for worker in &status.workers {
         let queues = status.queues.iter().filter(|queue| queue.worker == worker.worker);
         let io = queues.map(|queue| queue.describe()).collect::<Vec<_>>().join(", ");
@@ -88,6 +88,7 @@ fn workers(status: &Status) -> Table {
             &worker.worker,
             &core,
             &cpu,
+            &format!("{}%", worker.load_percent),
             &worker.packets_received,
             &worker.packets_sent,
             &io,

@@ -23,3 +23,4 @@ mod speech;
 mod survival;
 mod top;
 mod transcoding;
+mod workers;

@@ -42,7 +42,8 @@ fn engine(criterion: &mut Criterion) {
     {
         for order in [Order::Fresh, Order::Shuffled] {
             let mut load = None;
-            group.throughput(Throughput::Elements(shape.frames() * calls as u64 / 2));
+            let frames_in_10_ms = Load::new(shape, 1, order).run(2).frames;
+            group.throughput(Throughput::Elements(frames_in_10_ms * calls as u64 / 2));
             group.bench_function(format!("{shape:?}/{calls}/{order:?}").to_lowercase(), |b| {
                 let load = load.get_or_insert_with(|| Load::new(shape, calls, order));
                 b.iter_custom(|periods| load.run(periods as u32).spent);

@@ -11,10 +11,12 @@ fn main() -> Result<(), Box<dyn Error>> {
     };
     let shape = match shape.as_str() {
         "trunk" => Shape::Trunk,
+        "full" => Shape::FullHeaders,
+        "amr" => Shape::Amr,
         "nb" => Shape::Nb,
         "relay" => Shape::Relay,
         "csd" => Shape::Csd,
-        _ => return Err("the shapes are trunk, nb, relay and csd".into()),
+        _ => return Err("the shapes are trunk, full, amr, nb, relay and csd".into()),
     };
     let order = if order.is_empty() { Order::Fresh } else { Order::Shuffled };
     let measured = Load::new(shape, calls.parse()?, order).run(periods.parse()?);

@@ -1,4 +1,4 @@
-//! One engine, and the commands that set its calls up.
+//! The engines of one gateway, and the commands that set their calls up.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
@@ -6,16 +6,17 @@ use std::sync::Arc;
 use nbgw_engine::{
     Adaption, BearerId, BearerSpec, ChannelId, CircuitFormat, CircuitId, CircuitSpec, Codec,
     Command, DataSpec, Delay, Directory, Engine, Event, Inbound, InitDirection, Layout,
-    Multiplexing, Nanos, NetworkId, NetworkSpec, Outbound, Output, StreamOrigin, TerminationId,
-    Timing, UpSpec, WorkerId,
+    Multiplexing, MuxPorts, Nanos, NetworkId, NetworkSpec, Outbound, Output, StreamOrigin,
+    TerminationId, Timing, UpSpec, WorkerId,
 };
 use nbgw_wire::csd::{Framing, RlpRate, Service};
 use nbgw_wire::ids::{Dscp, PayloadType, Port, Timeslot};
+use nbgw_wire::speech::{Family, Format};
 
 use crate::Shape;
 
 pub(crate) const TIMESLOTS: usize = 31;
-pub(crate) const MUX_PORT: Port = Port(2002);
+const MUX_PORT: Port = Port(1900);
 pub(crate) const PAYLOAD_TYPE: PayloadType = PayloadType::from_field(97);
 const FIRST_PORT: usize = 2004;
 /// What is left of an address's ports after those of its circuits.
@@ -24,7 +25,6 @@ const FIRST_CIRCUIT_PORT: usize = FIRST_PORT + 2 * BEARERS_PER_ADDRESS;
 const CIRCUITS_PER_ADDRESS: usize = 1000;
 /// As `nbgw bench` has it.
 const JITTER: Nanos = Nanos::from_millis(30);
-const WORKER: WorkerId = WorkerId(0);
 
 /// One of our ports. The far end has the same number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,10 +54,12 @@ impl Place {
     }
 }
 
-/// Counts what is sent.
+/// Counts what is sent, and holds what is transferred.
 #[derive(Debug, Default)]
 pub(crate) struct Tally {
     pub octets: u64,
+    /// By worker: its records, each after its length.
+    pub transferred: Vec<Vec<u8>>,
 }
 
 impl Output for Tally {
@@ -65,7 +67,13 @@ impl Output for Tally {
         self.octets += datagram.payload.len() as u64;
     }
 
-    fn transfer(&mut self, _: WorkerId, _: &[u8], _: &[u8]) {}
+    fn transfer(&mut self, to: WorkerId, header: &[u8], body: &[u8]) {
+        let length = (header.len() + body.len()) as u16;
+        let records = &mut self.transferred[usize::from(to.0)];
+        [&length.to_ne_bytes(), header, body]
+            .iter()
+            .for_each(|part| records.extend_from_slice(part));
+    }
 
     fn rtcp(&mut self, _: BearerId, _: &[u8]) {}
 
@@ -77,34 +85,35 @@ impl Output for Tally {
 #[derive(Debug)]
 pub(crate) struct Gateway {
     pub directory: Arc<Directory>,
-    pub engine: Engine,
+    /// By worker.
+    pub engines: Vec<Engine>,
     pub out: Tally,
     pub now: Nanos,
 }
 
 impl Gateway {
-    pub(crate) fn new(bearers: usize, circuits: usize) -> Self {
+    pub(crate) fn new(bearers: usize, circuits: usize, workers: u8) -> Self {
         let networks = (0..bearers).step_by(BEARERS_PER_ADDRESS).map(|first| {
             let last = Place::of_bearer(bearers.min(first + BEARERS_PER_ADDRESS) - 1);
             NetworkSpec {
                 address: IpAddr::V4(Ipv4Addr::new(127, 0, 0, 1 + last.network.0)),
                 ports: Port(FIRST_PORT as u16)..=last.port.rtcp(),
-                mux_port: Some(MUX_PORT),
+                mux_ports: MuxPorts::new(MUX_PORT, workers).expect("even ports"),
                 max_payload: 1472,
             }
         });
         let (max_circuits, mux_hold) = (circuits as u16, Nanos::from_millis(1));
         let directory = Directory::new(Layout {
             networks: networks.collect(),
-            workers: 1,
+            workers,
             max_circuits,
             mux_hold,
             transcoding: Default::default(),
         });
         Self {
-            engine: Engine::new(directory.clone(), WORKER),
+            engines: (0..workers).map(|id| Engine::new(directory.clone(), WorkerId(id))).collect(),
             directory,
-            out: Tally::default(),
+            out: Tally { octets: 0, transferred: vec![Vec::new(); workers.into()] },
             now: Nanos(0),
         }
     }
@@ -113,12 +122,26 @@ impl Gateway {
         self.directory.layout().networks.len()
     }
 
-    fn order(&mut self, make: impl FnOnce(&Directory) -> Command) {
-        self.engine.handle_command(self.now, &mut make(&self.directory), &mut self.out);
+    /// Circuits are dealt out in turn, as control does it.
+    pub(crate) fn worker_of(&self, circuit: usize) -> WorkerId {
+        WorkerId((circuit % self.engines.len()) as u8)
     }
 
-    pub(crate) fn feed(&mut self, at: Place, payload: &[u8]) {
-        self.engine.handle_datagram(self.now, &at.inbound(payload), &mut self.out);
+    fn order(&mut self, make: impl FnOnce(&Directory) -> Command) {
+        let mut command = make(&self.directory);
+        self.engines[usize::from(command.worker().0)].handle_command(
+            self.now,
+            &mut command,
+            &mut self.out,
+        );
+    }
+
+    pub(crate) fn feed(&mut self, worker: WorkerId, at: Place, payload: &[u8]) {
+        self.engines[usize::from(worker.0)].handle_datagram(
+            self.now,
+            &at.inbound(payload),
+            &mut self.out,
+        );
     }
 
     pub(crate) fn open_circuit(&mut self, number: usize, at: Place) {
@@ -138,7 +161,8 @@ impl Gateway {
             replacement: 0xd5,
             origin: StreamOrigin::default(),
         };
-        self.order(|directory| directory.open_circuit(CircuitId(number as u16), WORKER, &spec));
+        let worker = self.worker_of(number);
+        self.order(|directory| directory.open_circuit(CircuitId(number as u16), worker, &spec));
     }
 
     /// The `number`th timeslot, counting through all circuits.
@@ -149,7 +173,12 @@ impl Gateway {
         TerminationId::Channel(id)
     }
 
-    pub(crate) fn open_bearer(&mut self, at: Place, shape: Shape) -> TerminationId {
+    pub(crate) fn open_bearer(
+        &mut self,
+        worker: WorkerId,
+        at: Place,
+        shape: Shape,
+    ) -> TerminationId {
         let id = self.directory.bearer(at.network, at.port).expect("a port of the range");
         let nb = shape != Shape::Relay;
         let mut spec = BearerSpec {
@@ -163,9 +192,15 @@ impl Gateway {
         if shape == Shape::Csd {
             (spec.codec, spec.packet_octets, spec.data) = (Codec::Sdus, None, Some(rlp()));
         }
-        self.order(|directory| directory.open_bearer(id, WORKER, &spec));
-        let multiplexing =
-            nb.then_some(Multiplexing { port: MUX_PORT, full: true, compressed: true });
+        if shape == Shape::Amr {
+            (spec.codec, spec.packet_octets) = (Codec::Speech(Format::new(Family::Amr)), None);
+        }
+        self.order(|directory| directory.open_bearer(id, worker, &spec));
+        let multiplexing = nb.then_some(Multiplexing {
+            port: MUX_PORT,
+            full: true,
+            compressed: shape != Shape::FullHeaders,
+        });
         self.order(|directory| directory.set_multiplexing(id, multiplexing));
         TerminationId::Bearer(id)
     }

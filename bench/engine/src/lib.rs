@@ -5,4 +5,4 @@ mod far;
 mod gateway;
 mod load;
 
-pub use load::{Load, Measured, Order, Shape};
+pub use load::{Load, Measured, Order, Shape, Workers};

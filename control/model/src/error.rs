@@ -50,6 +50,7 @@ error_kinds! {
     Incompatible = "incompatible": "Media cannot flow between the terminations.",
     TooManyTerminations = "too_many_terminations": "The call is full.",
     Exhausted = "exhausted": "No port, circuit, socket or transcoder is left, or `max_calls` is reached.",
+    Overloaded = "overloaded": "The call's worker is too busy to take another.",
     Unavailable = "unavailable": "The gateway is draining, or has a fault.",
 }
 

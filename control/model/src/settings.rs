@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
-use nbgw_engine::{Layout, Nanos, NetworkSpec, TranscodingLayout};
+use nbgw_engine::{Layout, MuxPorts, Nanos, NetworkSpec, TranscodingLayout};
 use nbgw_wire::ids::{Dscp, Port};
 
 use crate::error::{Error, Result};
@@ -15,6 +15,7 @@ const DEFAULT_MTU: usize = 1500;
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub max_calls: Option<usize>,
+    pub max_load_percent: u8,
     /// `None` leaves the number to the machine.
     pub workers: Option<u8>,
     pub max_circuits: u16,
@@ -56,7 +57,7 @@ pub struct Network {
     pub address: IpAddr,
     pub interface: Option<String>,
     pub ports: RangeInclusive<Port>,
-    pub mux_port: Option<Port>,
+    pub mux_ports: MuxPorts,
     /// `None` until the interface has been asked.
     pub mtu: Option<usize>,
     pub dscp: Dscp,
@@ -87,7 +88,7 @@ impl Network {
         NetworkSpec {
             address: self.address,
             ports: self.ports.clone(),
-            mux_port: self.mux_port,
+            mux_ports: self.mux_ports,
             max_payload: self.max_payload(),
         }
     }

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 
-use nbgw_engine::Nanos;
+use nbgw_engine::{MuxPorts, Nanos};
 use nbgw_io::{NetworkSettings, XdpMode};
 use nbgw_wire::ethernet::VlanId;
 use nbgw_wire::ids::{Dscp, Port};
@@ -24,6 +24,7 @@ pub(super) struct NetworkTable {
     vlan: Option<u16>,
     ports: Option<String>,
     mux_port: Option<u16>,
+    mux_port_count: Option<u8>,
     mtu: Option<usize>,
     dscp: Option<u16>,
     quarantine_ms: Option<u64>,
@@ -59,11 +60,11 @@ pub(super) fn resolve_all(
     Ok((networks, settings))
 }
 
-/// A control port can be left out of `ports`, but a network has only one port for multiplexes.
+/// A control port can be left out of `ports`, but not out of those for multiplexes.
 pub(super) fn check_mux_ports(networks: &[Network], control: &[SocketAddr]) -> Result<()> {
     for (index, network) in networks.iter().enumerate() {
         let is_clash = |own: &&SocketAddr| {
-            network.mux_port == Some(Port(own.port()))
+            network.mux_ports.contains(Port(own.port()))
                 && (own.ip().is_unspecified() || own.ip().to_canonical() == network.address)
         };
         if let Some(own) = control.iter().find(is_clash) {
@@ -91,9 +92,9 @@ fn check_apart(network: &Network, other: &Network) -> Result<()> {
 }
 
 fn share_ports(a: &Network, b: &Network) -> bool {
-    let has = |net: &Network, port: Port| net.ports.contains(&port) || net.mux_port == Some(port);
+    let has = |net: &Network, port: Port| net.ports.contains(&port) || net.mux_ports.contains(port);
     let reaches = |a: &Network, b: &Network| {
-        has(b, *a.ports.start()) || a.mux_port.is_some_and(|port| has(b, port))
+        has(b, *a.ports.start()) || a.mux_ports.iter().any(|port| has(b, port))
     };
     reaches(a, b) || reaches(b, a)
 }
@@ -125,6 +126,29 @@ impl NetworkTable {
         })
     }
 
+    fn mux_ports(&self, ports: &RangeInclusive<Port>) -> Result<MuxPorts> {
+        let count = within("mux_port_count", self.mux_port_count.unwrap_or(1), 1..=64)?;
+        let Some(first) = self.mux_port.map(Port) else {
+            let orphan = Error::missing("mux_port", "give the first of the `mux_port_count` ports");
+            return self.mux_port_count.map_or(Ok(MuxPorts::default()), |_| Err(orphan));
+        };
+        // TS 29.414 6.4.3.3 announces half the port.
+        let all =
+            MuxPorts::new(first, count).filter(|all| !all.iter().any(|it| ports.contains(&it)));
+        all.ok_or_else(|| {
+            let what = if count == 1 {
+                "the multiplex port".into()
+            } else {
+                format!("the first of {count} multiplex ports")
+            };
+            Error::invalid(
+                "mux_port",
+                format!("{first} cannot be {what}"),
+                "give an even port outside `ports`",
+            )
+        })
+    }
+
     fn resolve(self) -> Result<Network> {
         input::check_name(&self.name)?;
         let address = self.address.to_canonical();
@@ -133,19 +157,14 @@ impl NetworkTable {
             return Err(Error::invalid("address", cause, "give one of this host's own addresses"));
         }
         let ports = ports(self.ports.as_deref().unwrap_or("16384-32767"))?;
-        let mux_port = self.mux_port.map(Port);
-        if let Some(port) = mux_port.filter(|p| !p.is_rtp() || p.0 == 0 || ports.contains(p)) {
-            // TS 29.414 6.4.3.3 announces half the port.
-            let cause = format!("{port} cannot be the multiplex port");
-            return Err(Error::invalid("mux_port", cause, "give an even port outside `ports`"));
-        }
+        let mux_ports = self.mux_ports(&ports)?;
         let quarantine = within("quarantine_ms", self.quarantine_ms.unwrap_or(2000), 0..=600_000)?;
         Ok(Network {
             name: self.name,
             address,
             interface: self.interface,
             ports,
-            mux_port,
+            mux_ports,
             mtu: self.mtu.map(|mtu| within("mtu", mtu, 576..=9000)).transpose()?,
             dscp: input::dscp(self.dscp, Dscp::EF)?,
             quarantine: Nanos::from_millis(quarantine),

@@ -91,6 +91,7 @@ struct MediaTable {
 #[serde(deny_unknown_fields)]
 struct AdmissionTable {
     max_calls: Option<usize>,
+    max_load_percent: Option<u8>,
 }
 
 pub(super) fn read(value: &serde_json::Value) -> Result<Config> {
@@ -122,6 +123,7 @@ pub(super) fn read(value: &serde_json::Value) -> Result<Config> {
     let timeout = media.timeout_ms.map(|ms| within("timeout_ms", ms, 100..=86_400_000));
     let (transcoding, codec_cores) = transcoding.resolve().map_err(|e| e.at("transcoding"))?;
     let max_calls = admission.max_calls.map(|calls| within("max_calls", calls, 1..=10_000_000));
+    let max_load = within("max_load_percent", admission.max_load_percent.unwrap_or(80), 1..=100);
     if state_dir.as_ref().is_some_and(|path| path.as_os_str().is_empty()) {
         return Err(Error::invalid("state_dir", "this is empty", "give a folder, or leave it out"));
     }
@@ -152,6 +154,7 @@ pub(super) fn read(value: &serde_json::Value) -> Result<Config> {
             waiting: if dataplane.busy_poll { Waiting::BusyPoll } else { Waiting::Adaptive },
         },
         model: model::Settings {
+            max_load_percent: max_load.map_err(|error| error.at("admission"))?,
             max_calls: max_calls.transpose().map_err(|error| error.at("admission"))?,
             workers,
             max_circuits: max_circuits.map_err(in_dataplane)?,

@@ -112,6 +112,10 @@ impl Exposition {
         for worker in &status.workers {
             self.sample(&[("worker", &worker.worker)], worker.cpu_seconds);
         }
+        self.family("gauge", "worker_load_ratio", "The share of its time that a worker needs.");
+        for worker in &status.workers {
+            self.sample(&[("worker", &worker.worker)], f64::from(worker.load_percent) / 100.0);
+        }
         self.family("counter", "kernel_packets_total", "Packets of XDP networks via the kernel.");
         for worker in &status.workers {
             for (way, count) in [("in", worker.kernel_received), ("out", worker.kernel_sent)] {

@@ -52,7 +52,7 @@ impl From<Error> for Problem {
             // With no place, it is the URL that names what is not there.
             UnknownCall | UnknownCircuit if place.0.is_empty() => StatusCode::NOT_FOUND,
             NameInUse | PortInUse | TimeslotInUse | Immutable => StatusCode::CONFLICT,
-            Exhausted | Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+            Exhausted | Overloaded | Unavailable => StatusCode::SERVICE_UNAVAILABLE,
             _ => StatusCode::BAD_REQUEST,
         };
         let (code, place) = (kind.code().into(), place.to_string());

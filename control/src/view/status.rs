@@ -105,6 +105,9 @@ pub struct WorkerView {
     /// Null if it is not pinned.
     pub core: Option<usize>,
     pub cpu_seconds: f64,
+    /// The share of the last second or two in which it had no time to spare.
+    #[serde(default)]
+    pub load_percent: u8,
     pub packets_received: u64,
     pub packets_sent: u64,
     /// Packets of XDP networks that came through the kernel: fragmented, or with IP options.
@@ -188,7 +191,7 @@ impl NetworkView {
             address: network.address,
             interface: network.interface.clone(),
             ports: format!("{}-{}", network.ports.start(), network.ports.end()),
-            mux_port: network.mux_port.map(|port| port.0),
+            mux_port: network.mux_ports.first().map(|port| port.0),
             mtu: network.mtu(),
             port_blocks,
             port_blocks_used,
@@ -203,6 +206,7 @@ impl WorkerView {
             worker: status.worker.0,
             core: status.core,
             cpu_seconds: status.cpu_time.as_secs_f64(),
+            load_percent: status.load_percent,
             packets_received: counters.packets_received.get(),
             packets_sent: counters.packets_sent.get(),
             kernel_received: status.kernel_received,

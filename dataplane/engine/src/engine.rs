@@ -31,7 +31,7 @@ impl Engine {
         let switch = Switch::new(&directory, worker);
         Self {
             timers: Timers::new(switch.circuits.len(), switch.bearers.len()),
-            multiplexer: Multiplexer::new(directory.layout()),
+            multiplexer: Multiplexer::new(directory.layout(), worker),
             packet: vec![0; MAX_DATAGRAM + PACKET_SLACK].into(),
             switch,
             directory,

@@ -2,7 +2,6 @@
 //! that spans two.
 
 use nbgw_wire::ids::Port;
-use nbgw_wire::mux::Entry;
 use nbgw_wire::up::Fqc;
 
 use crate::base::{
@@ -64,32 +63,28 @@ pub(crate) struct Courier {
     header: Vec<u8>,
     /// By worker: its entries of the multiplex at hand.
     entries: Box<[Vec<u8>]>,
-    holds_entries: bool,
 }
 
 impl Courier {
     pub(crate) fn new(workers: u8) -> Self {
         let buffer = || Vec::with_capacity(LARGEST_UDP_PAYLOAD + 64);
-        Self {
-            header: buffer(),
-            entries: (0..workers).map(|_| buffer()).collect(),
-            holds_entries: false,
-        }
+        Self { header: buffer(), entries: (0..workers).map(|_| buffer()).collect() }
     }
 
-    /// Sets an entry aside, so that each worker gets its share of a multiplex in one record.
-    pub(crate) fn keep_entry(&mut self, to: WorkerId, entry: Entry<'_>) {
-        let entries = &mut self.entries[usize::from(to.0)];
-        entries.extend_from_slice(&entry.header.emit(entry.pdu.len() as u8));
-        entries.extend_from_slice(entry.pdu);
-        self.holds_entries = true;
+    /// Sets entries aside, so that each worker gets its share of a multiplex in one record.
+    #[inline(always)]
+    pub(crate) fn keep_entries(&mut self, to: WorkerId, entries: &[u8]) {
+        self.entries[usize::from(to.0)].extend_from_slice(entries);
     }
 
-    #[inline]
-    pub(crate) fn send_entries(&mut self, multiplex: &Inbound<'_>, out: &mut dyn Output) {
-        if !std::mem::take(&mut self.holds_entries) {
-            return;
-        }
+    /// Sends every share but that of `own`, which it lends until [`Self::take_back`].
+    pub(crate) fn send_entries(
+        &mut self,
+        multiplex: &Inbound<'_>,
+        own: WorkerId,
+        out: &mut dyn Output,
+    ) -> Vec<u8> {
+        let own = std::mem::take(&mut self.entries[usize::from(own.0)]);
         self.describe(multiplex);
         for (worker, entries) in
             (0..=u8::MAX).zip(&mut self.entries).filter(|(_, entries)| !entries.is_empty())
@@ -97,6 +92,12 @@ impl Courier {
             out.transfer(WorkerId(worker), &self.header, entries);
             entries.clear();
         }
+        own
+    }
+
+    pub(crate) fn take_back(&mut self, own: WorkerId, mut buffer: Vec<u8>) {
+        buffer.clear();
+        self.entries[usize::from(own.0)] = buffer;
     }
 
     /// The header of the record whose body is the frame's payload.

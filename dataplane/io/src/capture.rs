@@ -77,8 +77,8 @@ impl Tap {
     /// An `at` of zero is now: the clock is read only for what is kept.
     fn copy(&mut self, at: Nanos, sent: bool, datagram: &Outbound<'_>) {
         let Outbound { network, local_port, payload, .. } = *datagram;
-        let mux_port = self.directory.layout().networks[usize::from(network.0)].mux_port;
-        let kept = if mux_port == Some(local_port) {
+        let mux_ports = self.directory.layout().networks[usize::from(network.0)].mux_ports;
+        let kept = if mux_ports.contains(local_port) {
             self.take_share(network, sent, payload);
             Some(&self.share[..]).filter(|share| !share.is_empty())
         } else {

@@ -10,7 +10,7 @@ use nbgw_wire::ethernet::{Link, Mac, Tags};
 use nbgw_wire::ids::Port;
 use nbgw_wire::udp::{self, Datagram};
 
-use crate::waiting::{Waiter, Work};
+use crate::waiting::Waiter;
 use crate::xdp::{self, BATCH, Program, Queue, RETRY};
 use crate::{Error, Interface, QueueStatus, Waiting, XdpMode, now};
 
@@ -127,7 +127,7 @@ impl Endpoint {
             return;
         }
         let packets = std::mem::take(&mut self.packets);
-        if self.waiter.pause(if packets == 0 { Work::None } else { Work::Urgent(packets) }) {
+        if self.waiter.pause(packets > 0) {
             return;
         }
         let behind = self.queues.iter().any(|queue| queue.transmitter.is_behind());

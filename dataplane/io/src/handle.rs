@@ -172,6 +172,7 @@ impl Handle {
             worker: self.id,
             core: self.core,
             cpu_time: self.thread.cpu_time(),
+            load_percent: self.pulse.load_percent(),
             heartbeat: Nanos(shared.heartbeat.get()),
             kernel_received: shared.kernel_received.get(),
             kernel_sent: shared.kernel_sent.get(),

@@ -38,6 +38,7 @@ pub(crate) enum Order {
 pub(crate) struct Shared {
     pub(crate) doorbell: Doorbell,
     pub(crate) heartbeat: Counter64,
+    pub(crate) load_percent: Counter64,
     pub(crate) kernel_received: Counter64,
     pub(crate) kernel_sent: Counter64,
     pub(crate) frames_in_use: Counter64,
@@ -48,6 +49,7 @@ impl Shared {
         let shared = Self {
             doorbell: Doorbell::new()?,
             heartbeat: Counter64::default(),
+            load_percent: Counter64::default(),
             kernel_received: Counter64::default(),
             kernel_sent: Counter64::default(),
             frames_in_use: Counter64::default(),

@@ -30,7 +30,12 @@ impl Pulse {
         Nanos(self.shared.heartbeat.get())
     }
 
-    /// Whether that was over a second ago. So it is for a thread that has died.
+    /// The share of the last second or two in which a worker had no time to spare.
+    pub fn load_percent(&self) -> u8 {
+        self.shared.load_percent.get() as u8
+    }
+
+    /// Whether its last beat was over a second ago. So it is for a thread that has died.
     pub fn is_stuck(&self) -> bool {
         crate::now() - self.last_beat() > STUCK_AFTER
     }

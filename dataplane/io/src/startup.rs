@@ -208,23 +208,26 @@ fn plans(
 }
 
 impl Startup<'_> {
-    /// Every worker sends from the multiplex port; one receives.
+    /// Any worker may send from a multiplex port; the first whose port it is receives.
     fn open_on_sockets(&mut self, index: usize) -> Result<(), Error> {
-        let network = &self.networks[index];
-        let Some(port) = network.mux_port else {
+        let (home, ports) = (self.homes[index], self.networks[index].mux_ports);
+        if ports.first().is_none() {
             // Shows now, and not at the first call, whether the address is ours.
-            return sockets::open(self.homes[index], Port(0)).map(drop);
-        };
-        let token = Token { network: NetworkId(index as u8), port };
-        let socket = sockets::open_trunk(self.homes[index], port)?;
-        let receiver = index % self.plans.len();
-        for (_, plan) in self.plans.iter_mut().enumerate().filter(|(worker, _)| *worker != receiver)
-        {
-            plan.parts
-                .sockets
-                .insert_trunk(token, socket.try_clone().map_err(Error::system("share a socket"))?);
+            return sockets::open(home, Port(0)).map(drop);
         }
-        self.plans[receiver].receive_from(token, socket)
+        // Networks with one port each take turns.
+        let first_receiver = if ports.iter().count() == 1 { index } else { 0 };
+        for (place, port) in ports.iter().enumerate() {
+            let token = Token { network: NetworkId(index as u8), port };
+            let socket = sockets::open_trunk(home, port)?;
+            let receiver = (first_receiver + place) % self.plans.len();
+            for (_, plan) in self.plans.iter_mut().enumerate().filter(|(at, _)| *at != receiver) {
+                let shared = socket.try_clone().map_err(Error::system("share a socket"))?;
+                plan.parts.sockets.insert_trunk(token, shared);
+            }
+            self.plans[receiver].receive_from(token, socket)?;
+        }
+        Ok(())
     }
 
     fn open_uplink(&mut self, uplink: &Uplink) -> Result<(), Error> {
@@ -245,7 +248,7 @@ impl Startup<'_> {
         for (local, collector) in locals.iter().zip(collectors) {
             let index = usize::from(local.network.0);
             let (network, home) = (&self.networks[index], self.homes[index]);
-            if let Some(port) = network.mux_port {
+            for port in network.mux_ports.iter() {
                 sockets::check_free(home, port)?;
                 steering.steer(local.address, port..=port, true)?;
             }

@@ -78,6 +78,8 @@ pub struct WorkerStatus {
     /// `None` if the worker is not pinned.
     pub core: Option<usize>,
     pub cpu_time: Duration,
+    /// As [`crate::Pulse::load_percent`].
+    pub load_percent: u8,
     /// When the worker last went round its loop, which even an idle one does ten times a second.
     pub heartbeat: Nanos,
     /// Packets of XDP networks that came through the kernel: fragmented, or with IP options.

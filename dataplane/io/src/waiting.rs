@@ -1,8 +1,8 @@
 //! How a thread waits for packets and deadlines.
 //!
 //! Waking costs as much as several packets do. So an adaptive thread sleeps until woken only while
-//! work is sparse; when it is dense, it naps on a timer, as a NIC throttles its interrupts; and when
-//! naps would save little of the core, it polls.
+//! work is sparse; when it is dense, it naps on a timer, as a NIC throttles its interrupts. It
+//! polls only if told to.
 #![allow(unsafe_code)]
 
 use std::os::fd::{AsRawFd, BorrowedFd};
@@ -15,28 +15,15 @@ use nix::time::{ClockId, ClockNanosleepFlags, clock_nanosleep};
 use crate::load::Load;
 use crate::{Waiting, now};
 
-/// With light urgent work, a thread that naps wakes once in this time.
-const WAKE_INTERVAL: Nanos = Nanos::from_micros(100);
+/// Long enough for waking to take a few percent of the core, and nothing to a call.
+const NAP: Nanos = Nanos::from_micros(200);
 
-/// Paced work gets a nap this long however busy the thread is. Shorter ones would go to waking,
-/// and leave nothing to a thread that shares the core. Heavier urgent work wakes once in this time.
-const LONG_NAP: Nanos = Nanos::from_micros(200);
-
-/// The share of the time spent working, in percent, from which naps are long.
-const LONG_NAP_LOAD: u64 = 20;
+/// A polling thread fills whatever time it has with small batches. Only in turns longer than this
+/// is work piling up.
+const IDLE_TURN: Nanos = Nanos::from_micros(20);
 
 /// Even an idle thread wakes this often, to show that it lives.
 const LONGEST_SLEEP: Nanos = Nanos::from_millis(250);
-
-/// What a thread did since it last paused.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Work {
-    None,
-    /// Traffic that timers hold for milliseconds anyway, which gains nothing from polling.
-    Paced,
-    /// So many packets that leave as soon as they have come.
-    Urgent(u32),
-}
 
 pub(crate) struct Waiter {
     policy: Waiting,
@@ -44,7 +31,7 @@ pub(crate) struct Waiter {
     woke: Nanos,
     /// Whether work comes faster than naps would end.
     dense: bool,
-    load: Load,
+    pub(crate) load: Load,
     timers_sharpened: bool,
 }
 
@@ -65,51 +52,35 @@ impl Waiter {
             sources,
             woke: Nanos(0),
             dense: false,
-            load: Load::default(),
+            load: Load::new(now()),
             timers_sharpened: false,
         }
     }
 
     /// Lets a moment pass if more work is sure to come. If not, says so: then call `sleep`.
     #[inline]
-    pub(crate) fn pause(&mut self, work: Work) -> bool {
+    pub(crate) fn pause(&mut self, has_worked: bool) -> bool {
         if self.policy == Waiting::BusyPoll {
             std::hint::spin_loop();
+            let began = std::mem::replace(&mut self.woke, now());
+            if !has_worked || self.woke - began < IDLE_TURN {
+                self.load.add_spare(self.woke - began);
+            }
             return true;
         }
-        let now = now();
-        if self.load.polls() {
-            self.end_period(work, now, now);
-            return true;
-        }
-        self.dense &= work != Work::None;
+        self.dense &= has_worked;
         if self.dense {
-            self.nap(now, work);
+            let from = now();
+            let flags = ClockNanosleepFlags::TIMER_ABSTIME;
+            let _ = clock_nanosleep(ClockId::CLOCK_MONOTONIC, flags, &time_spec(from + NAP));
+            self.end_rest(from);
         }
         self.dense
     }
 
-    fn nap(&mut self, from: Nanos, work: Work) {
-        let until = match work {
-            Work::Paced => from + LONG_NAP,
-            _ if self.load.percent() >= LONG_NAP_LOAD => self.woke + LONG_NAP,
-            _ => self.woke + WAKE_INTERVAL,
-        };
-        if until > from {
-            let absolute = ClockNanosleepFlags::TIMER_ABSTIME;
-            let _ = clock_nanosleep(ClockId::CLOCK_MONOTONIC, absolute, &time_spec(until));
-        }
-        self.end_period(work, from, now());
-    }
-
-    /// The thread has done `work` until `paused`, and goes on at `woke`.
-    #[inline]
-    fn end_period(&mut self, work: Work, paused: Nanos, woke: Nanos) {
-        let began = std::mem::replace(&mut self.woke, woke);
-        match work {
-            Work::Urgent(packets) => self.load.add(packets, paused - began, woke - began),
-            Work::None | Work::Paced => self.load.add(0, Nanos(0), woke - began),
-        }
+    fn end_rest(&mut self, from: Nanos) {
+        self.woke = now();
+        self.load.add_spare(self.woke - from);
     }
 
     /// Sleeps until a source is readable or the deadline has come.
@@ -118,14 +89,13 @@ impl Waiter {
             // By default the kernel lets every timer of this thread be 50 µs late.
             let _ = nix::sys::prctl::set_timerslack(1);
         }
-        let span = deadline.map_or(LONGEST_SLEEP, |deadline| (deadline - now()).min(LONGEST_SLEEP));
-        let interval = if deadline.is_some() { LONG_NAP } else { WAKE_INTERVAL };
+        let (last_woke, from) = (self.woke, now());
+        let span = deadline.map_or(LONGEST_SLEEP, |deadline| (deadline - from).min(LONGEST_SLEEP));
         let (sources, count) = (self.sources.as_mut_ptr(), self.sources.len() as libc::nfds_t);
         // SAFETY: the pointer and count describe `self.sources`. A failure is an early wake-up.
         unsafe { libc::ppoll(sources, count, time_spec(span).as_ref(), std::ptr::null()) };
-        let now = now();
-        self.dense = now - self.woke < interval;
-        self.end_period(Work::None, now, now);
+        self.end_rest(from);
+        self.dense = self.woke - last_woke < NAP;
     }
 
     /// Whether the source at this place was readable when the last sleep ended.

@@ -13,7 +13,7 @@ pub(super) fn examine(config: &Config, only_network: bool) -> Finding {
     let mut ours = BTreeSet::new();
     for network in &config.networks {
         ours.extend(network.ports.start().0..=network.ports.end().0);
-        ours.extend(network.mux_port.map(|port| port.0));
+        ours.extend(network.mux_ports.iter().map(|port| port.0));
         let circuits = config.circuits.iter().filter(|circuit| {
             circuit.network.as_deref().map_or(only_network, |name| *name == network.name)
         });

@@ -1,11 +1,14 @@
 //! When the gateway takes no new call, or no change at all. A call can always be ended.
 
+use nbgw_engine::WorkerId;
+
 use super::{Backend, Gateway};
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Result, Settings};
 
 #[derive(Default)]
 pub(super) struct Admission {
     max_calls: Option<usize>,
+    max_load_percent: u8,
     draining: bool,
     store: Option<StoreFault>,
     refused: u64,
@@ -21,8 +24,8 @@ pub struct StoreFault {
 }
 
 impl Admission {
-    pub(super) fn new(max_calls: Option<usize>) -> Self {
-        Self { max_calls, ..Self::default() }
+    pub(super) fn new(&Settings { max_calls, max_load_percent, .. }: &Settings) -> Self {
+        Self { max_calls, max_load_percent, ..Self::default() }
     }
 }
 
@@ -59,6 +62,21 @@ impl<B: Backend> Gateway<B> {
         let verdict = self.judge_call();
         self.admission.refused += u64::from(verdict.is_err());
         verdict
+    }
+
+    /// An overloaded worker loses frames of every call, so the calls that stand come first.
+    pub(super) fn admit_on(&mut self, worker: WorkerId) -> Result<()> {
+        if !self.is_overloaded(worker) {
+            return Ok(());
+        }
+        self.admission.refused += 1;
+        let cause =
+            format!("the load of worker {} is over {}%", worker.0, self.admission.max_load_percent);
+        Err(Error::new(ErrorKind::Overloaded, cause, "use another gateway, or add a worker"))
+    }
+
+    pub(super) fn is_overloaded(&self, worker: WorkerId) -> bool {
+        self.backend.load_percent(worker) > self.admission.max_load_percent
     }
 
     fn judge_call(&self) -> Result<()> {

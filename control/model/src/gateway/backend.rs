@@ -42,6 +42,11 @@ pub trait Backend {
     /// Says that packets will soon go to `peer`, so that its next hop can be found.
     fn expect_peer(&self, network: NetworkId, peer: IpAddr);
 
+    /// The share of its time in which a worker has lately had none to spare.
+    fn load_percent(&self, _worker: WorkerId) -> u8 {
+        0
+    }
+
     /// Why commands may not be carried out, if that is so.
     fn fault(&self) -> Option<String> {
         None

@@ -63,12 +63,21 @@ impl<B: Backend> Gateway<B> {
 
     pub fn create_call(&mut self, request: &CallRequest) -> Result<CallId> {
         self.admit_call()?;
-        self.open_call(request)
+        self.open_call_if(request, Self::admit_on)
     }
 
     pub(super) fn open_call(&mut self, request: &CallRequest) -> Result<CallId> {
+        self.open_call_if(request, |_, _| Ok(()))
+    }
+
+    fn open_call_if(
+        &mut self,
+        request: &CallRequest,
+        admit: fn(&mut Self, nbgw_engine::WorkerId) -> Result<()>,
+    ) -> Result<CallId> {
         let id = self.free_call_id();
         let plan = self.plan_change(id, &Call::default(), request)?;
+        admit(self, self.place(&plan))?;
         self.carry_out(id, plan, request.name.as_deref())?;
         self.last_call_id = id;
         Ok(id)

@@ -268,7 +268,7 @@ fn usual_packet_ms(timeslots: usize) -> u16 {
 fn local_port(request: &CircuitRequest, network: &Network) -> Result<Port> {
     let remedy = "give a port outside `ports` and `mux_port`; 49152 and up is usual";
     let port = Port(request.local_port.ok_or_else(|| Error::missing("local_port", remedy))?);
-    if port.0 == 0 || network.ports.contains(&port) || network.mux_port == Some(port) {
+    if port.0 == 0 || network.ports.contains(&port) || network.mux_ports.contains(port) {
         let cause = format!("network `{}` has no port {port} for a circuit", network.name);
         return Err(Error::invalid("local_port", cause, remedy));
     }

@@ -39,7 +39,7 @@ impl<B: Backend> Gateway<B> {
     }
 
     /// A call lives with its circuit, or else where it already is, or else where there is least.
-    fn place(&self, plan: &Plan) -> WorkerId {
+    pub(super) fn place(&self, plan: &Plan) -> WorkerId {
         let with_circuit = plan.drafts.iter().find_map(|draft| {
             Some(self.circuit(draft.request.circuit.as_deref()?).ok()?.binding.worker)
         });

@@ -146,7 +146,7 @@ impl<B: Backend> Gateway<B> {
             media_silence: settings.media_silence,
             liveness: liveness::Liveness::new(settings.media_timeout),
             patrol: floods::Patrol::default(),
-            admission: admission::Admission::new(settings.max_calls),
+            admission: admission::Admission::new(settings),
             declared: declared::Declared::default(),
             persistence: None,
             backend,
@@ -206,7 +206,7 @@ impl<B: Backend> Gateway<B> {
             let network = self.network(*id);
             network.address == local.ip()
                 && (network.ports.contains(&port)
-                    || network.mux_port == Some(port)
+                    || network.mux_ports.contains(port)
                     || self.circuit_by_port.contains_key(&(*id, port)))
         })
     }
@@ -216,7 +216,9 @@ impl<B: Backend> Gateway<B> {
     }
 
     fn least_loaded_worker(&self) -> WorkerId {
-        let least = (0..self.load.len()).min_by_key(|worker| self.load[*worker]);
+        let is_full = |worker: usize| self.is_overloaded(WorkerId(worker as u8));
+        let least =
+            (0..self.load.len()).min_by_key(|worker| (is_full(*worker), self.load[*worker]));
         WorkerId(least.unwrap_or(0) as u8)
     }
 

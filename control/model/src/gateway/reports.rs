@@ -196,13 +196,17 @@ impl<B: Backend> Gateway<B> {
 
     fn stream(&self, bearer: &Bearer) -> Stream {
         let stats = self.backend.directory().bearer_stats(bearer.id);
+        let mux_port = self.network(bearer.binding.network).mux_ports.of(bearer.binding.worker);
         Stream {
             now: self.backend.now(),
             wall_clock: self.backend.wall_clock(),
             local: bearer.local(),
             ssrc: bearer.spec.origin.ssrc,
             clock_khz: bearer.spec.clock_khz(),
-            offer: bearer.offer,
+            offer: bearer
+                .offer
+                .zip(mux_port)
+                .map(|(offer, port)| crate::rtcp::Offer { port, ..offer }),
             stats,
         }
     }

@@ -87,7 +87,9 @@ impl From<Error> for Fault {
             ErrorKind::TimeslotInUse => Code::AlreadyInContext,
             ErrorKind::TooManyTerminations => Code::ContextFull,
             ErrorKind::Incompatible => Code::UnsupportedMedia,
-            ErrorKind::PortInUse | ErrorKind::Exhausted => Code::InsufficientResources,
+            ErrorKind::PortInUse | ErrorKind::Exhausted | ErrorKind::Overloaded => {
+                Code::InsufficientResources
+            }
             ErrorKind::Unavailable => Code::ServiceUnavailable,
             _ => Code::UnsupportedValue,
         };

@@ -77,7 +77,7 @@ pub(super) fn bearer_keys(
     // TS 29.414 6.4.3.2: once the peer has heard our offer, it stands.
     if before.is_none_or(|before| before.remote.is_none()) {
         let mux = match kind {
-            _ if network.mux_port.is_none() => Mux::Off,
+            _ if network.mux_ports.first().is_none() => Mux::Off,
             TerminationType::Nb => settings.nb_mux,
             TerminationType::Rtp => settings.rtp_mux,
             _ => Mux::Off,

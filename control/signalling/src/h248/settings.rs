@@ -107,7 +107,8 @@ impl Table {
             return Err(Error::new(ErrorKind::UnknownNetwork, cause, remedy).at("network"));
         }
         for (key, mux) in [("nb_mux", self.nb_mux), ("rtp_mux", self.rtp_mux)] {
-            if mux != Mux::Off && networks.iter().all(|network| network.mux_port.is_none()) {
+            if mux != Mux::Off && networks.iter().all(|network| network.mux_ports.first().is_none())
+            {
                 let remedy = "give a network a `mux_port`";
                 return Err(Error::invalid(key, "no network has a multiplex port", remedy));
             }

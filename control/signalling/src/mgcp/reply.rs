@@ -22,6 +22,7 @@ impl Code {
     pub(super) const DELETED: Self = Self(250);
     pub(super) const TRANSIENT_ERROR: Self = Self(400);
     pub(super) const NO_RESOURCES_NOW: Self = Self(403);
+    const INTERNAL_OVERLOAD: Self = Self(409);
     pub(super) const OVERLOAD: Self = Self(409);
     pub(super) const UNKNOWN_ENDPOINT: Self = Self(500);
     pub(super) const NO_RESOURCES: Self = Self(502);
@@ -107,6 +108,7 @@ impl From<Error> for Reply {
             (ErrorKind::Exhausted | ErrorKind::PortInUse | ErrorKind::TimeslotInUse, _) => {
                 Code::NO_RESOURCES_NOW
             }
+            (ErrorKind::Overloaded, _) => Code::INTERNAL_OVERLOAD,
             (ErrorKind::Unavailable, _) => Code::NO_RESOURCES_NOW,
             (ErrorKind::TooManyTerminations, _) => Code::CONNECTION_LIMIT,
             (_, "ptime_ms" | "max_ptime_ms") => Code::UNSUPPORTED_PACKETIZATION,

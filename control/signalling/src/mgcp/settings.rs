@@ -183,7 +183,7 @@ impl NetworkTable {
             return Err(Error::new(ErrorKind::UnknownNetwork, cause, remedy).at("name"));
         };
         let (address, mux) = (network.address, self.mux.unwrap_or_default());
-        if mux != Mux::Off && !(rtcp && network.mux_port.is_some()) {
+        if mux != Mux::Off && !(rtcp && network.mux_ports.first().is_some()) {
             let cause = "multiplexing needs a multiplex port, and RTCP to announce it";
             return Err(Error::invalid(
                 "mux",

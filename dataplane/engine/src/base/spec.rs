@@ -42,13 +42,46 @@ impl Layout {
     }
 }
 
+/// The even ports, one after another, at which a network takes multiplexes. Each call announces
+/// its worker's (TS 29.414 6.4.3.3), and any of them serves every call.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct MuxPorts {
+    first: Port,
+    count: u8,
+}
+
+impl MuxPorts {
+    /// `None` unless they are all even ports.
+    pub fn new(first: Port, count: u8) -> Option<Self> {
+        let fits = usize::from(first.0) + 2 * usize::from(count) <= 1 << u16::BITS;
+        (first.is_rtp() && first.0 != 0 && fits).then_some(Self { first, count })
+    }
+
+    pub fn first(self) -> Option<Port> {
+        self.iter().next()
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = Port> {
+        (0..u16::from(self.count)).map(move |place| Port(self.first.0 + 2 * place))
+    }
+
+    #[inline]
+    pub fn contains(self, port: Port) -> bool {
+        port.is_rtp() && port.0.wrapping_sub(self.first.0) / 2 < u16::from(self.count)
+    }
+
+    pub fn of(self, worker: WorkerId) -> Option<Port> {
+        self.iter().nth(worker.0.checked_rem(self.count)?.into())
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct NetworkSpec {
     pub address: IpAddr,
     /// RTP and RTCP ports: from an even one to an odd one.
     pub ports: RangeInclusive<Port>,
-    /// Even, and outside `ports`.
-    pub mux_port: Option<Port>,
+    /// Outside `ports`.
+    pub mux_ports: MuxPorts,
     /// The MTU less the IP and UDP headers: 512 to [`MAX_DATAGRAM`].
     pub max_payload: usize,
 }

@@ -2,7 +2,9 @@
 
 use nbgw_wire::ids::{Dscp, Port};
 
-use crate::base::{Delay, GroupId, Layout, MAX_GROUPS, Nanos, NetworkId, Outbound, Output, Peer};
+use crate::base::{
+    Delay, GroupId, Layout, MAX_GROUPS, Nanos, NetworkId, Outbound, Output, Peer, WorkerId,
+};
 use crate::shared::Counters;
 
 /// What PDUs must have in common to share a packet.
@@ -44,21 +46,23 @@ pub(crate) struct Multiplexer {
     /// Grows within its capacity, as peers appear.
     groups: Vec<Group>,
     buffer: Box<[u8]>,
+    worker: WorkerId,
 }
 
 impl Multiplexer {
-    pub(crate) fn new(layout: &Layout) -> Self {
+    pub(crate) fn new(layout: &Layout, worker: WorkerId) -> Self {
         let largest = layout.networks.iter().map(|network| network.max_payload).max().unwrap_or(0);
         Self {
             groups: Vec::with_capacity(MAX_GROUPS),
             buffer: vec![0; largest * MAX_GROUPS].into(),
+            worker,
         }
     }
 
     /// Counts one more bearer into the group for `destination`, if there is room for that group.
     pub(crate) fn join(&mut self, layout: &Layout, destination: Destination) -> Option<GroupId> {
         let network = &layout.networks[usize::from(destination.network.0)];
-        let local_port = network.mux_port?;
+        let local_port = network.mux_ports.of(self.worker)?;
         let at = match self.groups.iter().position(|group| group.destination == destination) {
             Some(at) => at,
             None => {

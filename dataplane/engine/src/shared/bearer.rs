@@ -32,8 +32,6 @@ pub(crate) struct SharedBearer {
     pub selection: Counter8,
     up: Counter8,
     in_sync: Counter8,
-    /// Written by control alone.
-    pub owner: Counter8,
 }
 
 const _: () =

@@ -50,6 +50,8 @@ pub struct Directory {
     layout: Layout,
     blocks: Box<[Blocks]>,
     bearers: Box<[SharedBearer]>,
+    /// Apart from the bearers, whose cache lines their own workers keep writing.
+    owners: Box<[Counter8]>,
     /// The table of bearers ends with the ports of processors.
     first_processor_port: u32,
     /// Of each bearer but those ports.
@@ -88,6 +90,7 @@ impl Directory {
         Arc::new(Self {
             blocks: blocks.collect(),
             bearers: table(bearers as usize + layout.transcoding.ports as usize),
+            owners: table(bearers as usize + layout.transcoding.ports as usize),
             first_processor_port: bearers,
             notes: table(bearers as usize),
             circuits: table(circuits),
@@ -195,9 +198,14 @@ impl Directory {
 
     pub(crate) fn owner(&self, id: TerminationId) -> Option<WorkerId> {
         match id {
-            TerminationId::Bearer(id) => worker_in(&self.shared_bearer(id).owner),
+            TerminationId::Bearer(id) => self.bearer_owner(id),
             TerminationId::Channel(id) => self.circuit_owner(id.circuit()),
         }
+    }
+
+    #[inline(always)]
+    pub(crate) fn bearer_owner(&self, id: BearerId) -> Option<WorkerId> {
+        worker_in(&self.owners[id.index()])
     }
 
     pub(crate) fn circuit_owner(&self, id: CircuitId) -> Option<WorkerId> {
@@ -211,7 +219,7 @@ impl Directory {
             shared.reset();
             self.notes(id).inspect(|notes| notes.reset());
         }
-        shared.owner.set(owner.map_or(0, |worker| worker.0 + 1));
+        self.owners[id.index()].set(owner.map_or(0, |worker| worker.0 + 1));
     }
 
     pub(crate) fn assign_circuit(&self, id: CircuitId, owner: WorkerId, spec: &CircuitSpec) {

@@ -39,7 +39,7 @@ impl Switch {
                 return self.receive_unmultiplexed(id, datagram, from, cx);
             }
             cx.directory.owner(TerminationId::Bearer(id))
-        } else if cx.directory.network(network).mux_port == Some(port) {
+        } else if cx.directory.network(network).mux_ports.contains(port) {
             self.receive_multiplex(blocks, datagram, from, arrival, cx);
             return Ok(());
         } else {
@@ -206,7 +206,7 @@ impl Switch {
     }
 
     /// TS 29.414 6.4.2.3. Each entry stands alone: a bad one does not keep the others from their calls.
-    #[inline(never)]
+    #[inline(always)]
     fn receive_multiplex(
         &mut self,
         blocks: Blocks,
@@ -215,10 +215,35 @@ impl Switch {
         arrival: Arrival,
         cx: &mut Context<'_>,
     ) {
-        let (mut rest, mut pdus) = (multiplex.payload, 0);
-        if rest.is_empty() {
+        if multiplex.payload.is_empty() {
             cx.count(Err(DropReason::MuxMalformed));
         }
+        let may_be_shared = arrival == Arrival::FromNetwork && cx.directory.layout().workers > 1;
+        let pdus =
+            match may_be_shared.then(|| self.split_multiplex(blocks, multiplex, cx)).flatten() {
+                None => self.receive_entries(blocks, multiplex.payload, from, cx),
+                Some((own, of_others)) => {
+                    let pdus = self.receive_entries(blocks, &own, from, cx);
+                    self.courier.take_back(self.worker, own);
+                    pdus + of_others
+                }
+            };
+        if arrival == Arrival::FromNetwork {
+            cx.counters.mux_packets_received.add(1);
+            cx.counters.mux_pdus_received.add(pdus);
+        }
+    }
+
+    /// Gives the number of PDUs.
+    #[inline(never)]
+    fn receive_entries(
+        &mut self,
+        blocks: Blocks,
+        mut rest: &[u8],
+        from: Peer,
+        cx: &mut Context<'_>,
+    ) -> u64 {
+        let mut pdus = 0;
         // Where the fast path keeps failing, it is tried ever less often.
         let mut patience = 1;
         while !rest.is_empty() {
@@ -239,17 +264,13 @@ impl Switch {
                 pdus += u64::from(entry.is_ok());
                 let received = entry
                     .map_err(|_| DropReason::MuxMalformed)
-                    .and_then(|entry| self.receive_entry(blocks, entry, from, arrival, cx));
+                    .and_then(|entry| self.receive_entry(blocks, entry, from, cx));
                 cx.count(received);
             }
             (rest, pdus) = (entries.0, pdus + fast as u64);
             cx.counters.fast_path_frames.add(fast as u64);
         }
-        if arrival == Arrival::FromNetwork {
-            cx.counters.mux_packets_received.add(1);
-            cx.counters.mux_pdus_received.add(pdus);
-        }
-        self.courier.send_entries(multiplex, cx.out);
+        pdus
     }
 
     #[inline(always)]
@@ -258,7 +279,6 @@ impl Switch {
         blocks: Blocks,
         entry: Entry<'_>,
         from: Peer,
-        arrival: Arrival,
         cx: &mut Context<'_>,
     ) -> Result<(), DropReason> {
         let id = blocks.bearer(entry.header.mux_id).ok_or(DropReason::UnknownMuxId)?;
@@ -271,7 +291,7 @@ impl Switch {
             }
             Ok(())
         } else {
-            self.receive_stray_entry(id, entry, from, arrival, cx)
+            self.receive_stray_entry(id, entry, from, cx)
         }
     }
 
@@ -281,14 +301,11 @@ impl Switch {
         id: BearerId,
         entry: Entry<'_>,
         from: Peer,
-        arrival: Arrival,
         cx: &mut Context<'_>,
     ) -> Result<(), DropReason> {
         let bearer = &mut self.bearers[id.index()];
         if !bearer.receiver.accepts_mux {
-            let owner = self.onward(cx.directory.owner(TerminationId::Bearer(id)), arrival);
-            self.courier.keep_entry(owner.ok_or(DropReason::UnknownMuxId)?, entry);
-            Ok(())
+            Err(DropReason::UnknownMuxId)
         } else if bearer.peer.is_known() {
             let reason = if from.ip == bearer.peer.ip {
                 DropReason::WrongSourceId

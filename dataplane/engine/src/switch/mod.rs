@@ -3,6 +3,7 @@
 mod demultiplexer;
 mod fast_path;
 mod prefetch;
+mod splitter;
 
 use std::mem;
 

@@ -81,7 +81,7 @@ impl Switch {
         if let Some(id) = blocks.bearer(datagram.local_port.mux_id()) {
             return Some(Target::Bearer(id));
         }
-        if directory.network(datagram.network).mux_port == Some(datagram.local_port) {
+        if directory.network(datagram.network).mux_ports.contains(datagram.local_port) {
             let bearer = |entry: &[u8]| {
                 blocks.bearer(MuxId::from_field(u16::from_be_bytes(*entry.first_chunk()?)))
             };

@@ -98,8 +98,12 @@ pub(crate) fn without_allocation(step: impl FnOnce()) {
 
 pub(crate) fn layout(workers: u8) -> Layout {
     let ports = Port(10_000)..=Port(10_999);
-    let network =
-        NetworkSpec { address: LOCAL, ports, mux_port: Some(Port(MUX_PORT)), max_payload: 1472 };
+    let network = NetworkSpec {
+        address: LOCAL,
+        ports,
+        mux_ports: nbgw_engine::MuxPorts::new(Port(MUX_PORT), 1).unwrap(),
+        max_payload: 1472,
+    };
     Layout {
         networks: vec![network],
         workers,

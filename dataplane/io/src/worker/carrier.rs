@@ -12,7 +12,6 @@ use super::transfer::Record;
 use crate::hops::{Direction, Peer};
 use crate::mailbox::Order;
 use crate::sockets::{Incoming, Token};
-use crate::waiting::Work;
 use crate::xdp::{Batch, arrival};
 
 /// Frames that are parsed together, while the engine fetches their calls' state.
@@ -38,14 +37,14 @@ pub(super) struct Carrier {
     pub(super) outlet: Outlet,
     /// When the packets handled since the last flush arrived.
     arrivals: Vec<Nanos>,
-    /// Packets, transfers and batches of timeouts since [`Self::take_work`].
-    jobs: u32,
+    /// Whether it has had a packet, a transfer or a timeout since the worker last paused.
+    pub(super) has_worked: bool,
 }
 
 impl Carrier {
     pub(super) fn new(outlet: Outlet) -> Self {
         let engine = Engine::new(outlet.directory.clone(), outlet.id);
-        Self { engine, outlet, arrivals: Vec::with_capacity(OPEN_ARRIVALS), jobs: 0 }
+        Self { engine, outlet, arrivals: Vec::with_capacity(OPEN_ARRIVALS), has_worked: false }
     }
 
     /// Moves the engine's time on to `until`, which the clock has reached.
@@ -104,7 +103,7 @@ impl Carrier {
 
     #[inline(always)]
     fn admit<'a>(&mut self, frame: &'a [u8], locals: &[Local]) -> Option<Inbound<'a>> {
-        self.jobs = self.jobs.saturating_add(1);
+        self.has_worked = true;
         let (link, Datagram { source, destination, payload, .. }) = Datagram::parse_frame(frame)
             .map_err(|error| match error {
                 udp::Error::Malformed => self.outlet.count_drop(DropReason::IpMalformed),
@@ -139,7 +138,7 @@ impl Carrier {
             let local_port = envelope.local_port.unwrap_or(token.port);
             let datagram =
                 Inbound { network: token.network, local_port, remote: envelope.remote, payload };
-            self.jobs = self.jobs.saturating_add(1);
+            self.has_worked = true;
             self.carry(&datagram, envelope.arrived.map(|arrived| arrived - epoch));
         }
     }
@@ -159,23 +158,13 @@ impl Carrier {
 
     #[inline]
     pub(super) fn carry_transfer(&mut self, record: &[u8]) {
-        self.jobs = self.jobs.saturating_add(1);
+        self.has_worked = true;
         match Record::parse(record) {
             Some(Record::ForEngine(record)) => {
                 self.engine.handle_transfer(self.outlet.now, record, &mut self.outlet)
             }
             Some(Record::ToSend(datagram)) => self.outlet.send_for_colleague(&datagram),
             None => unreachable!("a worker wrote this record"),
-        }
-    }
-
-    /// What was done since this was last asked.
-    #[inline]
-    pub(super) fn take_work(&mut self) -> Work {
-        match std::mem::take(&mut self.jobs) {
-            0 => Work::None,
-            _ if self.engine.poll_deadline().is_some() => Work::Paced,
-            packets => Work::Urgent(packets),
         }
     }
 
@@ -186,7 +175,7 @@ impl Carrier {
             if self.engine.poll_deadline().is_none_or(|deadline| deadline > self.outlet.now) {
                 return false;
             }
-            self.jobs = self.jobs.saturating_add(1);
+            self.has_worked = true;
             self.engine.handle_timeout(self.outlet.now, &mut self.outlet);
         }
         true

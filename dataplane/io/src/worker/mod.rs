@@ -132,7 +132,7 @@ impl Worker {
     /// Runs until control closes its end of the mailbox.
     pub(crate) fn run(&mut self) {
         while !self.carrier.outlet.mailbox.orders.is_abandoned() {
-            if !self.turn() && !self.waiter.pause(self.carrier.take_work()) {
+            if !self.turn() && !self.waiter.pause(std::mem::take(&mut self.carrier.has_worked)) {
                 self.sleep();
             }
         }
@@ -221,6 +221,7 @@ impl Worker {
         }
         let outlet = &self.carrier.outlet;
         outlet.mailbox.shared.heartbeat.set(clock.0);
+        outlet.mailbox.shared.load_percent.set(self.waiter.load.percent(clock).into());
         let receiving = self.inlets.iter().map(|inlet| inlet.receiver.frames_in_use());
         let frames = receiving.chain(outlet.transmitters.iter().map(Transmitter::frames_in_use));
         outlet.mailbox.shared.frames_in_use.set(frames.map(u64::from).sum());

@@ -118,7 +118,7 @@ impl Gateway {
         let network = |address: &IpAddr| NetworkSpec {
             address: *address,
             ports: Port(16384)..=Port(16639),
-            mux_port: Some(Port(MUX_PORT)),
+            mux_ports: nbgw_engine::MuxPorts::new(Port(MUX_PORT), 1).unwrap(),
             max_payload: 1500 - nbgw_wire::udp::header_octets(*address),
         };
         let networks = addresses.iter().map(network).collect();

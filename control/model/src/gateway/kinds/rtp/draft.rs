@@ -204,7 +204,7 @@ fn offer(request: &TerminationRequest, network: &Network) -> Result<Option<Offer
         let cause = "multiplexing is negotiated by RTCP, which is off (TS 29.414 6.4.3.1)";
         return Err(Error::invalid("mux", cause, "turn `rtcp` on, or `mux` off"));
     }
-    let port = network.mux_port.ok_or_else(|| {
+    let port = network.mux_ports.first().ok_or_else(|| {
         let cause = format!("network `{}` has no multiplex port", network.name);
         Error::invalid("mux", cause, "give the network a `mux_port`, or turn `mux` off")
     })?;
