@@ -8,11 +8,12 @@ cd "$(dirname "$0")/.."
 readonly packages=(
     curl dpkg-dev erlang-dev erlang-megaco espeak-ng ethtool ffmpeg g++ gcc git iproute2 iputils-ping
     libopencore-amrnb0 libopencore-amrwb0 libosmo-mgcp-client-dev libvo-amrwbenc0
-    libosmocore-dev openssl osmo-mgw procps prometheus python3-venv rtpengine-daemon systemd tmux tshark util-linux valgrind
+    libosmocore-dev nftables openssl osmo-mgw procps prometheus python3-venv rtpengine-daemon systemd tmux tshark util-linux valgrind
 )
 # The tests start these with configurations of their own. As services they would listen on the network.
 declare -rA services=(
     [erlang-megaco]="epmd.service epmd.socket"
+    [nftables]=nftables.service
     [osmo-mgw]=osmo-mgw.service
     [prometheus]=prometheus.service
     [rtpengine-daemon]=rtpengine-daemon.service

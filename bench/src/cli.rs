@@ -17,7 +17,7 @@ pub struct Args {
 
 #[derive(Debug, clap::Subcommand)]
 enum Command {
-    /// Find the most calls that one core carries, for nbgw and its peers side by side.
+    /// Measure the CPU that a frame takes, for nbgw and its peers side by side.
     Compare(compare::Options),
     /// Time the engine alone, with no packet I/O, from 3,000 to 100,000 calls.
     Engine(engine::Options),

@@ -1,13 +1,14 @@
-//! `nbgw bench engine`: what a `trunk` frame costs the engine alone, as the calls grow.
+//! `nbgw bench engine`: what a frame costs the engine alone, as the calls grow.
 
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-use nbgw_engine_bench::{Load, Order, Shape};
+use nbgw_engine_bench::{Load, Order, Shape, Workers};
 use serde::{Deserialize, Serialize};
 
 use crate::host::{self, Cores};
 use crate::report::{self, number, table};
+use crate::scenario::{NB_AMR, Scenario, TRUNK, TRUNK_FULL};
 
 pub(crate) const FEW: usize = 3_000;
 pub(crate) const HEADLINE: usize = 24_000;
@@ -29,13 +30,26 @@ pub(crate) struct Options {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct EngineCosts {
+    /// Of `trunk`.
     pub loads: Vec<FrameCost>,
+    pub other_loads: Vec<FrameCost>,
+    pub spread: Vec<Spread>,
     /// Resident memory of the largest load, its tables and jitter buffers included.
     pub octets_per_call: f64,
 }
 
+/// The shuffled trunk on four workers. Each figure is the median round's.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Spread {
+    /// Whether the peer sends to each call's own multiplex port.
+    pub port_per_worker: bool,
+    pub sum_over_one: f64,
+    pub busiest_share: f64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct FrameCost {
+    pub scenario: String,
     pub calls: usize,
     /// Ports, timeslots and places in the multiplex are unrelated, as after long service.
     pub shuffled: bool,
@@ -66,56 +80,90 @@ impl EngineCosts {
     }
 
     fn measure() -> Result<Self> {
+        use Order::{Fresh, Shuffled};
         let [many, most] = MANY;
         let before = resident_octets()?;
-        let mut loads = vec![(most, Order::Fresh, Load::new(Shape::Trunk, most, Order::Fresh))];
+        let mut loads = vec![Load::new(Shape::Trunk, most, Fresh)];
         // A second, for every page of the jitter buffers to have been written.
-        loads[0].2.run(200);
+        loads[0].run(200);
         let octets_per_call = (resident_octets()? - before) / most as f64;
-        let others = [
-            (many, Order::Fresh),
-            (HEADLINE, Order::Fresh),
-            (FEW, Order::Fresh),
-            (HEADLINE, Order::Shuffled),
+        let plans: [(&Scenario, _, _, _); 8] = [
+            (&TRUNK, Shape::Trunk, most, Fresh),
+            (&TRUNK, Shape::Trunk, many, Fresh),
+            (&TRUNK, Shape::Trunk, HEADLINE, Fresh),
+            (&TRUNK, Shape::Trunk, FEW, Fresh),
+            (&TRUNK_FULL, Shape::FullHeaders, HEADLINE, Shuffled),
+            (&NB_AMR, Shape::Amr, FEW, Fresh),
+            (&NB_AMR, Shape::Amr, most, Fresh),
+            (&TRUNK, Shape::Trunk, HEADLINE, Shuffled),
         ];
         loads.extend(
-            others.map(|(calls, order)| (calls, order, Load::new(Shape::Trunk, calls, order))),
+            plans[1..].iter().map(|(_, shape, calls, order)| Load::new(*shape, *calls, *order)),
         );
+        let shared = |port_each| {
+            Load::shared(Shape::Trunk, HEADLINE, Shuffled, Workers { count: 4, port_each })
+        };
+        loads.extend([true, false].map(shared));
 
+        let calls = plans.iter().map(|plan| plan.2).chain([HEADLINE; 2]);
         let mut rounds = vec![Vec::new(); loads.len()];
         for _ in 0..ROUNDS {
-            for ((calls, _, load), rounds) in loads.iter_mut().zip(&mut rounds) {
+            for ((load, calls), rounds) in loads.iter_mut().zip(calls.clone()).zip(&mut rounds) {
                 load.run(WARM_UP_PERIODS);
-                rounds.push(load.run((FRAMES_A_ROUND / 2 / *calls) as u32).ns_per_frame());
+                rounds.push(load.run((FRAMES_A_ROUND / 2 / calls) as u32));
             }
         }
-        let costs = loads.iter().zip(rounds).map(|((calls, order, _), mut rounds)| {
-            rounds.sort_by(f64::total_cmp);
-            FrameCost {
+        let median = |figure: &dyn Fn(usize) -> f64| {
+            let mut figures: [f64; ROUNDS] = std::array::from_fn(figure);
+            *figures.select_nth_unstable_by(ROUNDS / 2, f64::total_cmp).1
+        };
+        let costs =
+            plans.iter().zip(&rounds).map(|((scenario, _, calls, order), rounds)| FrameCost {
+                scenario: scenario.name.into(),
                 calls: *calls,
-                shuffled: *order == Order::Shuffled,
-                ns_per_frame: rounds[ROUNDS / 2],
-            }
-        });
-        let mut loads: Vec<_> = costs.collect();
+                shuffled: *order == Shuffled,
+                ns_per_frame: median(&|round| rounds[round].ns_per_frame()),
+            });
+        let (mut loads, other_loads): (Vec<_>, _) = costs.partition(|it| it.scenario == TRUNK.name);
         loads.sort_by_key(|cost| (cost.shuffled, cost.calls));
-        Ok(Self { loads, octets_per_call })
+        let (alone, on_four) = (&rounds[plans.len() - 1], &rounds[plans.len()..]);
+        let spread = [true, false].into_iter().zip(on_four).map(|(port_per_worker, four)| Spread {
+            port_per_worker,
+            sum_over_one: median(&|round| four[round].spent.div_duration_f64(alone[round].spent)),
+            busiest_share: median(&|round| {
+                four[round].most_spent.div_duration_f64(four[round].spent)
+            }),
+        });
+        Ok(Self { loads, other_loads, spread: spread.collect(), octets_per_call })
     }
 
-    pub(crate) fn ns_per_frame(&self, calls: usize) -> Option<f64> {
-        Some(self.loads.iter().find(|cost| cost.calls == calls && !cost.shuffled)?.ns_per_frame)
+    fn all_loads(&self) -> impl Iterator<Item = &FrameCost> {
+        self.loads.iter().chain(&self.other_loads)
+    }
+
+    pub(crate) fn ns_per_frame(&self, scenario: &str, calls: usize) -> Option<f64> {
+        let is_it = |it: &&FrameCost| it.scenario == scenario && it.calls == calls && !it.shuffled;
+        Some(self.all_loads().find(is_it)?.ns_per_frame)
     }
 
     pub(crate) fn render(&self) -> String {
-        let rows = self.loads.iter().map(|cost| {
+        let rows = self.all_loads().map(|cost| {
             let order = if cost.shuffled { "shuffled" } else { "as set up" };
-            [order.into(), number::count(cost.calls as u64), number::figure(cost.ns_per_frame)]
+            let calls = number::count(cost.calls as u64);
+            [cost.scenario.clone(), order.into(), calls, number::figure(cost.ns_per_frame)]
         });
         let title = format!(
-            "The engine alone on `trunk`, with {} octets of memory a call",
+            "The engine alone, with {} octets of memory a `trunk` call",
             number::count(self.octets_per_call as u64)
         );
-        table(&title, 1, ["Order of calls", "Calls", "ns a frame"], rows.collect::<Vec<_>>())
+        let spread = self.spread.iter().map(|it| {
+            let ports = if it.port_per_worker { "One for each worker" } else { "One" };
+            [ports.into(), number::figure(it.sum_over_one), number::percent(it.busiest_share)]
+        });
+        let header = ["Multiplex ports", "Their sum / one worker", "The busiest / their sum"];
+        table(&title, 2, ["Scenario", "Order of calls", "Calls", "ns a frame"], rows.collect())
+            + "\n"
+            + &table("The shuffled `trunk` on four workers", 1, header, spread.collect())
     }
 }
 

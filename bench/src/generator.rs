@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use crate::far::{Cursor, FarEnd, NANOS_PER_SAMPLE, Schedule, Tally};
+use crate::far::{Cursor, FarEnds, NANOS_PER_SAMPLE, Schedule, Tally};
 use crate::latency::{self, Latency};
 use crate::link::{Fault, Link};
 use crate::site::Side;
@@ -22,10 +22,12 @@ const NAP: Duration = Duration::from_micros(100);
 
 pub(crate) struct Generator {
     pub link: Link,
-    pub ends: [Box<dyn FarEnd>; 2],
+    pub ends: FarEnds,
     /// The far addresses of side B.
     side_b: Vec<Ipv4Addr>,
     epoch_ns: u64,
+    /// One packet of media in so many is left unsent.
+    pub loses_one_in: Option<u64>,
     /// Calls that were still negotiating at the last poll.
     pub negotiating: usize,
 }
@@ -40,6 +42,8 @@ pub(crate) struct Traffic {
     pub lateness: Latency,
     pub packets_sent: u64,
     pub packets_received: u64,
+    /// Of the schedule, each of which is about one packet.
+    turns: u64,
     /// A token bucket, in packets.
     allowance: f64,
     packets_per_ns: f64,
@@ -47,11 +51,18 @@ pub(crate) struct Traffic {
 }
 
 impl Generator {
-    pub(crate) fn new(topology: &Topology, ends: [Box<dyn FarEnd>; 2]) -> Result<Self> {
+    pub(crate) fn new(topology: &Topology, ends: FarEnds) -> Result<Self> {
         let side_b = topology.lanes(Side::B).iter().map(|lane| lane.far).collect();
         // A stream never holds sample 0, which stands for one that is not recognised yet.
         let epoch_ns = nbgw_io::now().0 - 1_000_000;
-        Ok(Self { link: topology.open_link()?, ends, side_b, epoch_ns, negotiating: 0 })
+        Ok(Self {
+            link: topology.open_link()?,
+            ends,
+            side_b,
+            epoch_ns,
+            loses_one_in: None,
+            negotiating: 0,
+        })
     }
 
     #[inline]
@@ -75,6 +86,7 @@ impl Generator {
             lateness,
             packets_sent: 0,
             packets_received: 0,
+            turns: 0,
             allowance: 0.0,
             packets_per_ns: (CATCH_UP * load).max(SLOWEST_CATCH_UP) / 1e9,
             last_poll_ns: now_ns,
@@ -125,7 +137,7 @@ impl Generator {
         let earned = elapsed_ns as f64 * traffic.packets_per_ns;
         traffic.allowance = (traffic.allowance + earned).min(LONGEST_BURST);
         let most = BATCH.min(traffic.allowance as u64);
-        let mut sent = 0;
+        let (mut sent, packets_before) = (0, self.link.sent);
         while sent < most {
             let side = usize::from(traffic.cursors[1].due_ns < traffic.cursors[0].due_ns);
             let Some(late_ns) = now_ns.checked_sub(traffic.cursors[side].due_ns) else { break };
@@ -135,12 +147,16 @@ impl Generator {
             if side == Side::A as usize {
                 self.link.fault = traffic.fault.take();
             }
+            if self.loses_one_in.is_some_and(|many| (traffic.turns + sent) % many == many - 1) {
+                self.link.fault = Some(Fault::DropPacket);
+            }
             let (period, calls) = traffic.cursors[side].take();
             self.ends[side].send(&mut self.link, period, calls);
             sent += 1;
         }
         traffic.allowance -= sent as f64;
-        traffic.packets_sent += sent;
+        traffic.turns += sent;
+        traffic.packets_sent += self.link.sent - packets_before;
         let newest = traffic.cursors[0].newest().max(traffic.cursors[1].newest());
         traffic.tallies.iter_mut().for_each(|tally| tally.newest = newest);
         sent

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::Write;
+use std::process::Command;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -35,35 +36,60 @@ impl Cores {
     }
 }
 
-/// Measures how much a hypervisor keeps the two cores from running.
-pub(crate) struct Theft {
+/// Measures the two cores by the kernel's own account.
+pub(crate) struct CoreWatch {
     cores: Cores,
     start: Instant,
-    seconds: [f64; 2],
+    idle_seconds: f64,
+    /// Of each core.
+    stolen_seconds: [f64; 2],
 }
 
-impl Theft {
-    /// From this share on, a failure says more about the machine than about the subject.
-    pub(crate) const SERIOUS: f64 = 0.05;
+/// From this share on, a failure says more about the machine than about the subject.
+pub(crate) const SERIOUS_THEFT: f64 = 0.05;
 
-    pub(crate) fn watch(cores: Cores) -> Self {
-        const STEAL_COLUMN: usize = 7;
-        const TICKS_PER_SECOND: f64 = 100.0;
+/// Of `/proc/stat`.
+const TICKS_PER_SECOND: f64 = 100.0;
+
+impl CoreWatch {
+    pub(crate) fn start(cores: Cores) -> Self {
+        const IDLE: usize = 3;
+        const WAITING_FOR_DISK: usize = 4;
+        const STOLEN: usize = 7;
         let table = std::fs::read_to_string("/proc/stat").unwrap_or_default();
-        let seconds = [cores.generator, cores.subject].map(|core| {
+        let seconds = |core: usize, column: usize| {
             let row = table.lines().find_map(|line| line.strip_prefix(&format!("cpu{core} ")));
-            let ticks = row.and_then(|row| row.split(' ').nth(STEAL_COLUMN)?.parse().ok());
+            let ticks = row.and_then(|row| row.split(' ').nth(column)?.parse().ok());
             ticks.unwrap_or(0.0) / TICKS_PER_SECOND
-        });
-        Self { cores, start: Instant::now(), seconds }
+        };
+        Self {
+            cores,
+            start: Instant::now(),
+            idle_seconds: seconds(cores.subject, IDLE) + seconds(cores.subject, WAITING_FOR_DISK),
+            stolen_seconds: [cores.generator, cores.subject].map(|core| seconds(core, STOLEN)),
+        }
     }
 
-    /// The share of the time since then that the worse hit core lost.
-    pub(crate) fn share(&self) -> f64 {
-        let now = Self::watch(self.cores);
-        let most = (now.seconds[0] - self.seconds[0]).max(now.seconds[1] - self.seconds[1]);
-        (most / (now.start - self.start).as_secs_f64()).min(1.0)
+    /// Since the start: the share of the time that the subject's core was not idle, and the share
+    /// that a hypervisor kept from the worse hit core. The kernel times idleness exactly, where it
+    /// only samples the kinds of work.
+    pub(crate) fn shares(&self) -> (f64, f64) {
+        let now = Self::start(self.cores);
+        let share = |seconds: f64| (seconds / (now.start - self.start).as_secs_f64()).min(1.0);
+        let stolen = [0, 1].map(|core| now.stolen_seconds[core] - self.stolen_seconds[core]);
+        // It counts in ticks, so less than one cannot be told.
+        let busy = 1.0 - share(now.idle_seconds - self.idle_seconds);
+        (busy.max(share(1.0 / TICKS_PER_SECOND)), share(stolen[0].max(stolen[1])))
     }
+}
+
+/// Runs one of the machine's programs to its end.
+pub(crate) fn run(program: &str, arguments: &[&str]) -> Result<()> {
+    let output = Command::new(program).args(arguments).output();
+    let output = output.with_context(|| format!("cannot run {program}: install it"))?;
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "{program} failed: {}", complaint.trim());
+    Ok(())
 }
 
 /// Until the file is closed, an idle core spins in the kernel, which is no process's CPU time. A
@@ -75,9 +101,13 @@ pub(crate) fn keep_cores_awake() -> std::io::Result<File> {
 
 /// Binds this thread, and the threads and processes that it starts from now on, to one core.
 pub(crate) fn pin(core: usize) -> Result<()> {
+    pin_thread(THIS_THREAD, core)
+}
+
+pub(crate) fn pin_thread(thread: Pid, core: usize) -> Result<()> {
     let mut set = CpuSet::new();
     set.set(core)?;
-    sched_setaffinity(THIS_THREAD, &set).with_context(|| format!("cannot run on core {core}"))
+    sched_setaffinity(thread, &set).with_context(|| format!("cannot run on core {core}"))
 }
 
 /// Does `job` while so many threads spin on `core`, so that one generator can outrun what runs there.
@@ -106,7 +136,7 @@ pub(crate) fn raise_open_files() -> Result<u64> {
 }
 
 /// What a figure was measured on.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Default, Serialize)]
 pub(crate) struct Machine {
     pub cpu: String,
     pub kernel: String,

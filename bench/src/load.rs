@@ -138,14 +138,7 @@ fn measure(options: &Options) -> Result<Summary> {
     let (seconds, fault) = (options.seconds, options.fault);
     // A busy machine stalls a spinning thread for longer, and a jitter buffer hides the naps.
     let nap = calls <= MULTIPLEXED_CALLS_ON_XDP && !rig.playout().is_zero();
-    let plan = Plan {
-        seconds,
-        patience: Duration::from_secs(1),
-        give_up: false,
-        nap,
-        fault,
-        sliced: false,
-    };
+    let plan = Plan { seconds, patience: Duration::from_secs(1), nap, fault };
     let outcome = rig.trial(plan, |progress| {
         line.show(progress.seconds / seconds, || describe(progress));
     })?;

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use serde_json::json;
 
-use crate::far::FarEnd;
+use crate::far::FarEnds;
 use crate::generator::Generator;
 use crate::host::{self, Cores};
 use crate::interrupt;
@@ -41,7 +41,7 @@ impl Rig {
     /// Starts a subject of this `kind`, with no calls.
     pub(crate) fn start(kind: Kind, topology: Topology, setting: Setting) -> Result<Self> {
         let Setting { cores, busy_poll, max_calls, .. } = setting;
-        let first_call = &call(setting.scenario, &far_ends(&topology, &setting), 0);
+        let first_call = &call(setting.scenario, &far_ends(&topology, &setting)?, 0);
         let transcoding_jitter_ms = setting.scenario.transcodes().then_some(setting.jitter_ms);
         let launch = Launch {
             topology: &topology,
@@ -63,7 +63,8 @@ impl Rig {
             crate::far::amr()?;
         }
         host::pin(setting.cores.generator)?;
-        let generator = Generator::new(&topology, far_ends(&topology, &setting))?;
+        let mut generator = Generator::new(&topology, far_ends(&topology, &setting)?)?;
+        generator.loses_one_in = setting.scenario.loses_one_in;
         Ok(Self { setting, subject, generator, topology, calls: 0 })
     }
 
@@ -110,21 +111,6 @@ impl Rig {
         Ok(())
     }
 
-    /// Waits, for a second at most, until the subject has time to spare and so no backlog.
-    pub(crate) fn rest(&mut self) -> Result<()> {
-        const GLANCE: Duration = Duration::from_millis(50);
-        self.generator.serve_during(|| {
-            for _ in 0..20 {
-                let (before, start) = (self.subject.cpu_seconds()?, Instant::now());
-                std::thread::sleep(GLANCE);
-                if self.subject.cpu_seconds()? - before < 0.85 * start.elapsed().as_secs_f64() {
-                    break;
-                }
-            }
-            Ok(())
-        })
-    }
-
     pub(crate) fn inside(&mut self) -> Result<Inside> {
         self.generator.serve_during(|| self.subject.inside())
     }
@@ -138,13 +124,18 @@ impl Rig {
     }
 }
 
-pub(crate) fn far_ends(topology: &Topology, setting: &Setting) -> [Box<dyn FarEnd>; 2] {
-    let site =
-        |side| Site { side, lanes: topology.lanes(side).into(), jitter_ms: setting.jitter_ms };
+pub(crate) fn far_ends(topology: &Topology, setting: &Setting) -> Result<FarEnds> {
+    let site = |side| Site {
+        side,
+        lanes: topology.lanes(side).into(),
+        peers: topology.peers(),
+        calls: setting.max_calls,
+        jitter_ms: setting.jitter_ms,
+    };
     (setting.scenario.far_ends)(Side::BOTH.map(site))
 }
 
-pub(crate) fn call(scenario: &Scenario, ends: &[Box<dyn FarEnd>; 2], number: u32) -> Call {
+pub(crate) fn call(scenario: &Scenario, ends: &FarEnds, number: u32) -> Call {
     let terminations = ends.each_ref().map(|end| end.termination(number));
     let mut json = json!({ "terminations": [terminations[0].json, terminations[1].json] });
     (scenario.complete_call)(&mut json);

@@ -5,6 +5,8 @@ use std::net::Ipv4Addr;
 /// A Mux ID has 15 bits, and the lowest ports are privileged.
 pub(crate) const CALLS_PER_ADDRESS: u32 = 32_000;
 pub(crate) const MAX_CALLS: u32 = 4 * CALLS_PER_ADDRESS;
+/// The further addresses of side A, for scenarios with several peer gateways.
+pub(crate) const PEER_GATEWAYS: u8 = 16;
 pub(crate) const MUX_PORT: u16 = 1024;
 pub(crate) const FIRST_RTP_PORT: u16 = 1026;
 
@@ -40,6 +42,10 @@ pub(crate) struct Lane {
 pub(crate) struct Site {
     pub side: Side,
     pub lanes: Vec<Lane>,
+    /// Like the first of side A's, but each with another far address. Two hosts have none.
+    pub peers: Vec<Lane>,
+    /// The most that it will have.
+    pub calls: u32,
     /// The playout delay to ask of the gateway.
     pub jitter_ms: u32,
 }

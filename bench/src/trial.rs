@@ -6,17 +6,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use crate::far::{NANOS_PER_SAMPLE, Tally};
+use crate::far::NANOS_PER_SAMPLE;
 use crate::generator::{Generator, Traffic};
-use crate::host::Theft;
+use crate::host::CoreWatch;
 use crate::interrupt;
-use crate::latency::{Latency, Slice};
+use crate::latency::Latency;
 use crate::link::Fault;
 use crate::rig::Rig;
-use crate::subject::Subject;
+use crate::subject::{Addresses, Call, Subject};
 
-/// At most 0.001% of frames may be lost.
-const FRAMES_PER_ALLOWED_LOSS: u64 = 100_000;
 /// The window starts and ends on a multiple of every packet period: 20 ms.
 const GRID: u32 = 160;
 const CHECK_INTERVAL_NS: u64 = 10_000_000;
@@ -30,22 +28,18 @@ pub(crate) struct Plan {
     pub seconds: f64,
     /// How long to wait for streams to start, and for a frame beyond its playout delay.
     pub patience: Duration,
-    /// Whether to stop as soon as too much is lost.
-    pub give_up: bool,
     /// Whether the generator sleeps between packets, and so sends them a little late.
     pub nap: bool,
     pub fault: Option<Fault>,
-    /// Whether to work out [`Outcome::slices`].
-    pub sliced: bool,
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct Outcome {
-    /// Less than planned if the trial was given up.
     pub seconds: f64,
     pub frames_sent: u64,
     /// With one for each slip.
     pub frames_lost: u64,
+    pub allowed_loss: f64,
     pub frames_corrupt: u64,
     pub slips: u64,
     /// By the generator, in a second.
@@ -53,21 +47,19 @@ pub(crate) struct Outcome {
     pub packet_rate_received: f64,
     /// The share of one core that the subject used.
     pub cpu: f64,
-    /// The share of a core's time that the hypervisor kept, from the warm-up on.
+    /// The share of the subject's core that was not idle, whatever ran there.
+    pub core_busy: f64,
+    /// The share of a core's time that the hypervisor kept.
     pub stolen: f64,
     /// The generator fell behind its schedule or lost packets itself.
     pub generator_limited: bool,
-    pub given_up: bool,
     pub end_to_end: Latency,
     pub generator_lateness: Latency,
-    /// Of `end_to_end`, for each direction.
-    pub slices: Vec<Slice>,
 }
 
 impl Outcome {
     pub(crate) fn passed(&self) -> bool {
-        let allowed = self.frames_sent / FRAMES_PER_ALLOWED_LOSS;
-        !self.given_up && self.frames_corrupt == 0 && self.frames_lost <= allowed
+        self.frames_corrupt == 0 && self.loss() <= self.allowed_loss
     }
 
     pub(crate) fn loss(&self) -> f64 {
@@ -93,6 +85,8 @@ struct Trial<'a> {
     /// A frame that takes longer than this is lost.
     longest_ns: u64,
     window_ns: Range<u64>,
+    /// Calls that the subject has just replaced.
+    replaced: mpsc::Receiver<(u32, Addresses)>,
 }
 
 impl Rig {
@@ -118,7 +112,9 @@ impl Rig {
     ) -> Result<(Outcome, T)> {
         let longest_ns = (self.playout() + plan.patience).as_nanos() as u64;
         let packings = self.generator.ends.each_ref().map(|end| end.packing());
-        let theft = Theft::watch(self.setting.cores);
+        let (cores, scenario) = (self.setting.cores, self.setting.scenario);
+        let churned = self.describe(0..if scenario.churn > 0.0 { self.calls } else { 0 });
+        let (announce, replaced) = mpsc::channel();
         let mut trial = Trial {
             traffic: self.generator.start(self.calls, self.subject.reflects()),
             generator: &mut self.generator,
@@ -127,10 +123,8 @@ impl Rig {
             frame_samples: packings[0].samples.max(packings[1].samples).into(),
             longest_ns,
             window_ns: 0..0,
+            replaced,
         };
-        if plan.sliced {
-            trial.traffic.tallies.iter_mut().for_each(|tally| tally.keep_delays(plan.seconds));
-        }
         trial.warm_up()?;
 
         let subject = &mut *self.subject;
@@ -140,15 +134,46 @@ impl Rig {
             let watcher = scope.spawn(move || -> Result<_> {
                 subject.reset_latency()?;
                 let (before, start) = (subject.cpu_seconds()?, Instant::now());
+                let core = CoreWatch::start(cores);
                 let result = job(subject)?;
-                let _ = window_closed.recv();
-                Ok(((subject.cpu_seconds()? - before) / start.elapsed().as_secs_f64(), result))
+                churn(subject, &churned, scenario.churn, &window_closed, &announce)?;
+                let shares = core.shares();
+                Ok((
+                    (subject.cpu_seconds()? - before) / start.elapsed().as_secs_f64(),
+                    shares,
+                    result,
+                ))
             });
             let outcome = trial.measure(progress, || drop(window_open));
-            let (cpu, result) = watcher.join().expect("the watcher does not panic")?;
-            Ok((Outcome { cpu, stolen: theft.share(), ..outcome? }, result))
+            let (cpu, (core_busy, stolen), result) =
+                watcher.join().expect("the watcher does not panic")?;
+            let allowed_loss = scenario.allowed_loss;
+            Ok((Outcome { cpu, core_busy, stolen, allowed_loss, ..outcome? }, result))
         })
     }
+}
+
+/// Replaces this share of `calls` each second, until the window closes.
+fn churn(
+    subject: &mut dyn Subject,
+    calls: &[Call],
+    share: f64,
+    window: &mpsc::Receiver<()>,
+    announce: &mpsc::Sender<(u32, Addresses)>,
+) -> Result<()> {
+    let spacing = Duration::try_from_secs_f64(1.0 / (share * calls.len() as f64));
+    let Ok(spacing) = spacing else { return Ok(_ = window.recv()) };
+    let mut due = Instant::now() + spacing;
+    while window.recv_timeout(due.saturating_duration_since(Instant::now()))
+        == Err(mpsc::RecvTimeoutError::Timeout)
+    {
+        let call = &calls[fastrand::usize(..calls.len())];
+        if let Some(addresses) = subject.replace(call)? {
+            let _ = announce.send((call.number, addresses));
+        }
+        due += spacing;
+    }
+    Ok(())
 }
 
 impl Trial<'_> {
@@ -159,6 +184,10 @@ impl Trial<'_> {
         while now_ns < until_ns {
             self.generator.poll(now_ns, Some(&mut self.traffic), self.plan.nap);
             now_ns = self.generator.now_ns();
+        }
+        for (call, addresses) in self.replaced.try_iter() {
+            let ends = self.generator.ends.iter_mut();
+            ends.zip(addresses).for_each(|(end, address)| end.connect(call, address));
         }
         interrupt::check()?;
         Ok(now_ns)
@@ -192,7 +221,7 @@ impl Trial<'_> {
         (self.traffic.packets_sent, self.traffic.packets_received) = (0, 0);
         let start_ns = self.generator.now_ns();
         let (mut now_ns, mut fault) = (start_ns, self.plan.fault);
-        while now_ns < self.window_ns.end && !self.is_hopeless(now_ns) {
+        while now_ns < self.window_ns.end {
             now_ns = self.advance()?;
             if self.traffic.sent_until_ns() >= self.window_ns.start && fault.is_some() {
                 self.traffic.fault = fault.take();
@@ -204,32 +233,31 @@ impl Trial<'_> {
         let rates = (rate(self.traffic.packets_sent), rate(self.traffic.packets_received));
 
         // The streams go on while the window's last frames arrive, as a real call's would.
-        let given_up = now_ns < self.window_ns.end;
         let sent = self.samples_due(now_ns);
-        while !given_up && self.arrived() < sent && now_ns < self.window_ns.end + self.longest_ns {
+        while self.arrived() + self.traffic.total(|tally| tally.missed) < sent
+            && now_ns < self.window_ns.end + self.longest_ns
+        {
             now_ns = self.advance()?;
         }
-        let lost =
-            if given_up { self.known_lost(now_ns) } else { sent.saturating_sub(self.arrived()) };
+        let lost = sent.saturating_sub(self.arrived());
         let slips = self.traffic.total(|tally| tally.slips);
-        let slices = self.traffic.tallies.iter_mut().flat_map(Tally::slices).collect();
         let [a, b] = &self.traffic.tallies;
         Ok(Outcome {
             seconds: (sent / self.streams) as f64 / 8000.0,
-            frames_sent: sent / self.frame_samples,
+            frames_sent: (sent - self.traffic.total(|tally| tally.silent)) / self.frame_samples,
             frames_lost: lost.div_ceil(self.frame_samples) + slips,
             frames_corrupt: self.traffic.total(|tally| tally.corrupt_frames),
             slips,
             packet_rate_sent: rates.0,
             packet_rate_received: rates.1,
+            allowed_loss: 0.0,
             cpu: 0.0,
+            core_busy: 0.0,
             stolen: 0.0,
             generator_limited: self.traffic.lateness.value_at_quantile(0.5) > BEHIND_NS
                 || self.generator.link.overruns() > overruns,
-            given_up,
             end_to_end: a.latency.clone() + &b.latency,
             generator_lateness: self.traffic.lateness.clone(),
-            slices,
         })
     }
 
@@ -247,11 +275,6 @@ impl Trial<'_> {
     fn known_lost(&self, now_ns: u64) -> u64 {
         let overdue = self.samples_due(now_ns.saturating_sub(self.longest_ns));
         self.traffic.total(|tally| tally.missed).max(overdue.saturating_sub(self.arrived()))
-    }
-
-    fn is_hopeless(&self, now_ns: u64) -> bool {
-        let allowed = self.samples_due(u64::MAX) / FRAMES_PER_ALLOWED_LOSS;
-        self.plan.give_up && self.known_lost(now_ns) > allowed
     }
 
     fn progress(&self, now_ns: u64) -> Progress {

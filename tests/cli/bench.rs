@@ -136,7 +136,9 @@ fn every_scenario_is_carried_on_xdp() {
     }
     for (scenario, frames_a_call) in [
         ("trunk", 120),
+        ("trunk-full", 120),
         ("trunk-1ms", 120),
+        ("satop", 120),
         ("nb-nb", 120),
         ("relay", 120),
         ("relay-20ms", 30),
@@ -145,6 +147,28 @@ fn every_scenario_is_carried_on_xdp() {
         let result =
             bench(&format!("--calls 33 --scenario {scenario}"), [33 * frames_a_call, 0, 0]);
         assert_eq!(result["io"], "xdp-copy");
+    }
+}
+
+#[test]
+fn the_uneven_scenarios_are_carried_on_xdp() {
+    if !have_privilege() {
+        return;
+    }
+    for (scenario, seconds, frames) in [("nb-amr", 2, 2 * 57 * 200), ("trunk-mixed", 1, 400 * 200)]
+    {
+        let arguments =
+            format!("--calls 200 --seconds {seconds} --jitter-ms 200 --json --scenario {scenario}");
+        let passes = |_: &usize| {
+            let result: Value =
+                serde_json::from_slice(&finish(&mut command(&arguments)).stdout).unwrap();
+            assert_eq!(result["frames_corrupt"], 0, "{result:#}");
+            // The mixed trunk loses packets on purpose.
+            let is_as_planned = result["frames_sent"] == frames
+                && (result["frames_lost"] == 0) == (scenario == "nb-amr");
+            result["passed"] == true && is_as_planned
+        };
+        assert!((0..TRIES).find(passes).is_some(), "{scenario}");
     }
 }
 
@@ -253,27 +277,34 @@ fn a_gateway_on_another_host_is_loaded_and_left_clean() {
 
 #[test]
 fn every_subject_is_compared() {
-    let peers = [("rtpengine", "rtpengine-daemon"), ("osmo-mgw", "osmo-mgw")];
+    let peers = [("rtpengine", "rtpengine-daemon"), ("osmo-mgw", "osmo-mgw"), ("nft", "nftables")];
     if !have_privilege() || !peers.iter().all(|(program, package)| have_program(program, package)) {
         return;
     }
     let folder = tempfile::tempdir().unwrap();
     let mut run = command(
-        "compare --scenarios trunk,relay --max-calls 8 --seconds 0.1 --jitter-ms 150 --retry-seconds 0 --json --plot plot.svg",
+        "compare --scenarios trunk,relay --max-calls 8 --seconds 0.1 --jitter-ms 150 --retry-seconds 0 --rounds 2 --json --plot plot.svg",
     );
     let output = finish(run.current_dir(&folder));
     let results = json(&output, 0);
     let rows = |key: &str| results[key].as_array().unwrap();
-    assert_eq!(rows("capacity").len(), 7);
+    assert_eq!(rows("capacity").len(), 9);
     assert!(
         rows("capacity").iter().all(|row| row["frames_sent"] != 0 && row["frames_corrupt"] == 0)
     );
-    assert_eq!([rows("saturation").len(), rows("latency").len()], [5, 7]);
+    assert!(rows("capacity").iter().all(|row| row["cpu_ns_per_frame"]["rounds"][1].is_number()));
+    assert!(
+        rows("capacity")
+            .iter()
+            .all(|row| row["frames_lost"].as_u64() < row["frames_sent"].as_u64())
+    );
+    let lengths =
+        ["saturation", "latency", "by_rtpengine_load", "at_rtpengine_load", "cpu_ratio_by_round"];
+    assert_eq!(lengths.map(|key| rows(key).len()), [6, 7, 3, 2, 2]);
+    assert_eq!(results["confirmed"]["frames_sent"].as_u64().map(|frames| frames > 0), Some(true));
     // The others need further scenarios, or more calls.
-    let is_of_saturation = |target: &Value| target["what"].as_str().unwrap().contains("saturation");
-    let judged =
-        rows("targets").iter().filter(|it| it["met"].is_boolean() && !is_of_saturation(it));
-    assert_eq!(judged.count(), 13, "{results:#}");
+    let judged = rows("targets").iter().filter(|it| it["measured"].is_number());
+    assert_eq!(judged.count(), 9, "{results:#}");
     let gain = |key: &str| results["gain"][key].as_f64().unwrap();
     assert!((gain("from_xdp") * gain("from_multiplexing") - gain("total")).abs() < 1e-9);
     assert!(errors(&output).contains("the peers cannot multiplex"));

@@ -101,7 +101,7 @@ fn measure(kind: Kind, standing_calls: u32, options: &Options, cores: Cores) -> 
     let max_calls = standing_calls + options.calls;
     let topology = Topology::veth(max_calls)?;
     let setting = Setting { scenario: &RELAY, cores, jitter_ms: 0, busy_poll: false, max_calls };
-    let ends = rig::far_ends(&topology, &setting);
+    let ends = rig::far_ends(&topology, &setting)?;
     let calls: Vec<_> = (0..max_calls).map(|number| rig::call(&RELAY, &ends, number)).collect();
     let first_call = &calls[0];
     let launch = Launch {

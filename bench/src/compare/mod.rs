@@ -1,39 +1,35 @@
 //! `nbgw bench compare`: nbgw and its peers on the same topology, generator and cores.
 
-mod measure;
 pub(crate) mod mgcp;
 mod plot;
 mod results;
-mod search;
 mod tables;
 mod targets;
-mod turns;
+mod turn;
 
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
-use self::measure::Bench;
-use self::results::{Capacity, Comparison, Limit, Version};
-use self::turns::{Contender, Round};
+use self::results::{AtLoad, Comparison, Confirmation, LIKE_FOR_LIKE, Version};
+use self::turn::{Bench, Series};
 use crate::arguments;
 use crate::engine::{EngineCosts, MANY};
-use crate::host::{self, Cores, Theft};
+use crate::host::{self, CoreWatch, Cores, Machine, SERIOUS_THEFT};
 use crate::report::{self, OutputFile, number};
-use crate::rig::{Rig, Setting};
-use crate::scenario::{self, CSD, RELAY, Scenario, TRUNK};
+use crate::scenario::{self, RELAY, Scenario, TRUNK};
 use crate::site::MAX_CALLS;
 use crate::subject::Kind;
-use crate::topology::{self, Topology};
+use crate::topology;
 
-const SUBJECTS: [Kind; 5] =
-    [Kind::OsmoMgw, Kind::NbgwUdp, Kind::Rtpengine, Kind::NbgwXdp, Kind::Echo];
-/// A slow spell of the machine outlasts a search, so each is taken up again, minutes later.
-const SEARCHES: usize = 3;
-/// These are set against each other, so they follow one another, and are searched twice as often.
-/// `relay` is next to the turns at its loads.
-const HEADLINES: [&Scenario; 3] = [&CSD, &TRUNK, &RELAY];
+const SUBJECTS: [Kind; 6] =
+    [Kind::NbgwXdp, Kind::Echo, Kind::NbgwUdp, Kind::Kernel, Kind::Rtpengine, Kind::OsmoMgw];
+const SHARES_OF_TOP_LOAD: [(f64, &str); 3] =
+    [(0.25, "a quarter of "), (0.5, "half of "), (1.0, "")];
+/// Of the derived calls. The rest of the core is for catching up after the machine's stalls.
+const CONFIRMED_SHARE: f64 = 0.8;
+/// The share of the subjects' core that may be busy before any of them runs.
+const OTHERS_AT_MOST: f64 = 0.15;
 const STANDING_CALLS: u32 = 10_000;
 /// Files that a subject may need beside those of its calls.
 const SPARE_FILES: u64 = 300;
@@ -46,26 +42,29 @@ pub(crate) struct Options {
     /// The kinds of call [default: all]
     #[arg(long, value_name = "NAMES", value_delimiter = ',', value_parser = arguments::scenario_parser())]
     scenarios: Vec<&'static Scenario>,
-    /// The length of a trial
+    /// The length of the run that confirms a load; a turn takes a twentieth
     #[arg(long, value_name = "S", default_value = "10", value_parser = arguments::parse_seconds)]
     seconds: f64,
-    /// Search no higher than this
+    /// The turns of each subject
+    #[arg(long, value_name = "N", default_value_t = 7, value_parser = clap::value_parser!(u8).range(1..))]
+    rounds: u8,
+    /// Offer no more than this
     #[arg(long, value_name = "N", default_value_t = MAX_CALLS)]
     #[arg(value_parser = clap::value_parser!(u32).range(2..=MAX_CALLS as i64))]
     max_calls: u32,
     /// The playout delay of circuits, which must outlast this machine's stalls
-    #[arg(long, value_name = "MS", default_value = "30", value_parser = arguments::jitter_parser())]
+    #[arg(long, value_name = "MS", default_value = "60", value_parser = arguments::jitter_parser())]
     jitter_ms: u32,
-    /// For each measurement, how long to go on repeating runs that the hypervisor disturbs
-    #[arg(long, value_name = "S", default_value = "60", value_parser = clap::value_parser!(u64).range(..=3600))]
-    retry_seconds: u64,
+    /// Has no effect, since no round is repeated or dropped
+    #[arg(long, hide = true)]
+    retry_seconds: Option<u64>,
     /// The generator's core and the subjects' [default: the first and the last]
     #[arg(long, value_name = "A,B", value_delimiter = ',')]
     cores: Vec<usize>,
-    /// Find the most calls only: leave out saturation, latency and the set-up rate
+    /// Only the fixed loads: leave out rtpengine's loads, latency, set-up and the engine
     #[arg(long)]
     capacity_only: bool,
-    /// Show every probe and trial
+    /// Show every turn
     #[arg(long, short)]
     verbose: bool,
     /// Print the results as one JSON object, and the tables on standard error
@@ -78,8 +77,7 @@ pub(crate) struct Options {
 
 struct Run<'a> {
     options: &'a Options,
-    cores: Cores,
-    open_files: u64,
+    bench: Bench,
     results: Comparison,
     /// Whether a subject broke down, or nbgw corrupted a frame.
     failed: bool,
@@ -89,25 +87,36 @@ struct Run<'a> {
 pub(crate) fn run(options: &Options) -> Result<bool> {
     ensure!(topology::have_privilege(), "compare needs root, for namespaces and XDP: use sudo");
     let plot = options.plot.as_deref().map(OutputFile::check).transpose()?;
-    let mut run = Run::new(options)?;
-    let awake = host::keep_cores_awake();
-    run.results.cores_kept_awake = awake.is_ok();
-    let theft = Theft::watch(run.cores);
-    run.measure_all()?;
+    let (cores, awake) = (Cores::choose(&options.cores)?, host::keep_cores_awake());
+    let results = Comparison {
+        machine: Machine::this(),
+        trial_seconds: options.seconds,
+        turn_seconds: (options.seconds / 20.0).max(0.1),
+        rounds: options.rounds.into(),
+        jitter_ms: options.jitter_ms,
+        cores_kept_awake: awake.is_ok(),
+        note: LIKE_FOR_LIKE,
+        ..Comparison::default()
+    };
+    let bench = Bench { cores, jitter_ms: options.jitter_ms };
+    let mut run = Run { options, bench, results, failed: false };
+    if cores.generator == cores.subject {
+        run.note("The generator shares the subjects' core, and is in every figure.".into());
+    }
+    let watch = CoreWatch::start(cores);
+    std::thread::sleep(std::time::Duration::from_millis(300));
+    let is_idle = watch.shares().0 < OTHERS_AT_MOST;
+    if !is_idle {
+        run.note("Other work on the subjects' core is in every figure, so none is judged.".into());
+    }
+    run.measure_fixed_loads()?;
+    run.confirm();
     if !options.capacity_only {
-        run.measure_setup();
-        run.take_turns();
+        run.measure_at_rtpengine_loads();
+        run.measure_the_rest();
     }
-    // Next in time to the echo, which is its yardstick.
-    let has_echo = run.results.saturation.iter().any(|cost| cost.subject == Kind::Echo);
-    if has_echo && options.max_calls as usize >= MANY[1] {
-        match EngineCosts::measure_apart() {
-            Ok(costs) => run.results.engine = Some(costs),
-            Err(error) => run.fail(format!("The engine alone: {error:#}")),
-        }
-    }
-    run.results.stolen_share = theft.share();
-    if run.results.stolen_share > Theft::SERIOUS {
+    run.results.stolen_share = watch.shares().1;
+    if run.results.stolen_share > SERIOUS_THEFT {
         let share = number::percent(run.results.stolen_share);
         run.note(format!("The hypervisor kept a core from running {share} of the time."));
     }
@@ -115,6 +124,7 @@ pub(crate) fn run(options: &Options) -> Result<bool> {
     let Run { mut results, failed, .. } = run;
     results.gain = results.split_gain(&TRUNK, Kind::NbgwXdp);
     results.targets = targets::judge(&results);
+    results.targets.iter_mut().for_each(|target| target.met = target.met.filter(|_| is_idle));
     if options.json {
         eprint!("{}", tables::render(&results));
         report::print(&format!("{}\n", serde_json::to_string_pretty(&results)?))?;
@@ -127,180 +137,145 @@ pub(crate) fn run(options: &Options) -> Result<bool> {
     Ok(!failed)
 }
 
-fn is_headline(scenario: &Scenario) -> bool {
-    HEADLINES.iter().any(|headline| headline.name == scenario.name)
-}
-
-fn in_order_of_measuring() -> impl Iterator<Item = &'static Scenario> {
-    scenario::ALL.iter().copied().filter(|scenario| !is_headline(scenario)).chain(HEADLINES)
-}
-
-impl<'a> Run<'a> {
-    fn new(options: &'a Options) -> Result<Self> {
-        let results = Comparison::new(options.seconds, options.jitter_ms);
-        let (cores, open_files) = (Cores::choose(&options.cores)?, host::raise_open_files()?);
-        let mut run = Self { options, cores, open_files, results, failed: false };
-        if cores.generator == cores.subject {
-            run.note(
-                "The generator shares the subjects' core, so no figure is a true limit.".into(),
-            );
-        }
-        Ok(run)
+impl Options {
+    fn chooses(&self, scenario: &Scenario, kind: Kind) -> bool {
+        let can = kind.is_nbgw() || kind == Kind::Echo || scenario.peers.contains(&kind);
+        let is_named = self.scenarios.iter().any(|named| named.name == scenario.name);
+        // Unless it is asked for, nbgw on sockets is measured only where there is a rival.
+        let is_usual = kind != Kind::NbgwUdp || is_named || !scenario.peers.is_empty();
+        can && (is_named || self.scenarios.is_empty())
+            && if self.subjects.is_empty() { is_usual } else { self.subjects.contains(&kind) }
     }
+}
 
-    fn measure_all(&mut self) -> Result<()> {
-        let Options { subjects, scenarios, .. } = self.options;
-        let mut runs = Vec::new();
-        for scenario in in_order_of_measuring() {
-            let is_chosen = |kind: &Kind| {
-                (scenarios.is_empty() || scenarios.iter().any(|one| one.name == scenario.name))
-                    && (subjects.is_empty() || subjects.contains(kind))
-                    && (kind.is_nbgw() || scenario.peers.contains(kind))
-            };
-            runs.extend(SUBJECTS.into_iter().filter(is_chosen).map(|kind| (kind, scenario)));
+impl Run<'_> {
+    fn measure_fixed_loads(&mut self) -> Result<()> {
+        let (options, files) =
+            (self.options, host::raise_open_files()?.saturating_sub(SPARE_FILES));
+        let mut all = Vec::new();
+        for scenario in scenario::ALL {
+            for kind in SUBJECTS.into_iter().filter(|kind| options.chooses(scenario, *kind)) {
+                let calls = scenario.fixed_load.min(options.max_calls);
+                if kind.uses_sockets()
+                    && f64::from(calls) * scenario.sockets_per_call > files as f64
+                {
+                    self.note(format!("{}, {}: raise `ulimit -Hn`.", kind.label(), scenario.name));
+                } else {
+                    all.push(Series::new(scenario, kind, calls));
+                }
+                if scenario.name == RELAY.name && !options.capacity_only && kind == Kind::NbgwXdp {
+                    all.push(Series { busy_poll: true, ..Series::new(scenario, kind, calls) });
+                }
+            }
         }
         ensure!(
-            !runs.is_empty(),
+            !all.is_empty(),
             "none of these --subjects carries these --scenarios: all carry `relay`"
         );
         for kind in SUBJECTS {
-            if runs.iter().any(|run| run.0 == kind) && !self.is_installed(kind) {
-                runs.retain(|run| run.0 != kind);
+            if all.iter().any(|series| series.subject == kind) && !self.is_installed(kind) {
+                all.retain(|series| series.subject != kind);
             }
         }
-        for pass in 0..2 * SEARCHES {
-            runs.retain(|(_, scenario)| pass < SEARCHES || is_headline(scenario));
-            runs.retain(|&(kind, scenario)| self.search(kind, scenario));
+        self.take_turns(&mut all, "the fixed loads");
+        for series in &all {
+            let is_relay = series.scenario.name == RELAY.name && !options.capacity_only;
+            self.results.latency.extend(is_relay.then(|| series.delay()));
+            if !series.busy_poll {
+                self.results.saturation.extend(is_relay.then(|| series.cost()));
+                self.results.capacity.push(series.capacity());
+            }
         }
         Ok(())
     }
 
     fn is_installed(&mut self, subject: Kind) -> bool {
-        match (subject.version(), subject.program()) {
-            (Some(version), _) => self.results.subjects.push(Version { subject, version }),
-            (None, program) => {
-                let (program, package) = program.unwrap_or_default();
-                self.note(format!("{program} is missing: install Debian's {package} package."));
-                return false;
-            }
+        let version = subject.version();
+        if let (None, Some((program, package))) = (&version, subject.program()) {
+            self.note(format!("{program} is missing: install Debian's {package} package."));
         }
-        true
+        version.map(|version| self.results.subjects.push(Version { subject, version })).is_some()
     }
 
-    /// Looks for the subject's top load, or a higher one. Says whether it has one.
-    fn search(&mut self, kind: Kind, scenario: &'static Scenario) -> bool {
-        let (start, known) = (Instant::now(), self.results.calls(scenario, kind));
-        eprintln!("{}, {}", kind.label(), scenario.name);
-        self.with_bench(kind, scenario, false, |run, bench| {
-            let found = bench.capacity(run.ceiling(kind, scenario).1, known)?;
-            let rows = &mut run.results.capacity;
-            let is_own = |row: &Capacity| (row.scenario, row.cost.subject) == (scenario.name, kind);
-            let earlier = rows.extract_if(.., |row| is_own(row)).next();
-            let frames_corrupt =
-                bench.frames_corrupt + earlier.as_ref().map_or(0, |row| row.frames_corrupt);
-            match &found {
-                Some(found) => {
-                    let calls = number::count(found.cost.calls);
-                    eprintln!("  {calls} calls, found in {} s", start.elapsed().as_secs());
+    /// A subject that breaks down is left out, and the rest of the run stands.
+    fn take_turns(&mut self, all: &mut Vec<Series>, what: &str) {
+        for round in 1..=self.options.rounds {
+            eprintln!("Round {round} of {} at {what}", self.options.rounds);
+            all.retain_mut(|series| {
+                let who = format!("{}, {}", series.subject.label(), series.scenario.name);
+                let turn = self.bench.turn(series, self.results.turn_seconds);
+                let Some(turn) = self.unless_broken(&who, turn) else { return false };
+                if turn.frames_corrupt > 0 {
+                    self.failed |= series.subject.is_nbgw();
+                    self.note(format!("{who}: {} frames were corrupt.", turn.frames_corrupt));
                 }
-                None => eprintln!("  no more than before"),
-            }
-            rows.extend(found.or(earlier).map(|row| Capacity { frames_corrupt, ..row }));
-            Ok(())
-        });
-        self.results.calls(scenario, kind).is_some()
-    }
-
-    fn measure_setup(&mut self) {
-        if self.results.calls(&TRUNK, Kind::NbgwXdp).is_some() {
-            let standing = STANDING_CALLS.min(self.options.max_calls / 2);
-            self.with_bench(Kind::NbgwXdp, &TRUNK, false, |run, bench| {
-                bench.setup(standing, standing).map(|setup| run.results.setup = Some(setup))
+                if self.options.verbose {
+                    let [busy, lost] = [turn.core_busy, turn.loss()].map(number::percent);
+                    eprintln!("  {who}: {} calls, {busy} of the core, {lost} lost", series.calls);
+                }
+                series.rounds.push(turn);
+                true
             });
         }
     }
 
-    fn take_turns(&mut self) {
-        let mut contenders = Contender::all(|kind| self.results.calls(&RELAY, kind));
-        let (count, seconds) = turns::rounds(self.options.seconds);
-        if contenders.is_empty() {
+    fn confirm(&mut self) {
+        let Some(derived) = self.results.calls(&TRUNK, Kind::NbgwXdp) else { return };
+        let calls =
+            ((f64::from(derived) * CONFIRMED_SHARE) as u32).clamp(1, self.options.max_calls);
+        let run =
+            self.bench.plain_run(&Series::new(&TRUNK, Kind::NbgwXdp, calls), self.options.seconds);
+        let Some(run) = self.unless_broken("The confirming run", run) else { return };
+        self.failed |= run.frames_corrupt > 0;
+        self.results.confirmed = Some(Confirmation {
+            calls,
+            cpu: run.core_busy,
+            frames_sent: run.frames_sent,
+            frames_lost: run.frames_lost + run.frames_corrupt,
+            passed: run.passed(),
+        });
+    }
+
+    fn measure_at_rtpengine_loads(&mut self) {
+        let top = |kind| self.results.calls(&RELAY, kind);
+        let Some(top) = top(Kind::NbgwXdp).and(top(Kind::Rtpengine)) else { return };
+        let pair = |(share, _): (f64, _)| {
+            let calls = ((f64::from(top.min(self.options.max_calls)) * share) as u32).max(1);
+            [Kind::NbgwXdp, Kind::Rtpengine].map(|kind| Series::new(&RELAY, kind, calls))
+        };
+        let mut all: Vec<_> = SHARES_OF_TOP_LOAD.into_iter().flat_map(pair).collect();
+        self.take_turns(&mut all, "rtpengine's loads");
+        if all.len() < 2 * SHARES_OF_TOP_LOAD.len() {
             return;
         }
-        let take_round = |number| {
-            eprintln!("Latency and CPU of {}, round {number} of {count}", RELAY.name);
-            let mut round = Round::default();
-            for contender in &mut contenders {
-                self.with_bench(contender.kind, &RELAY, contender.busy_poll, |_, bench| {
-                    bench.retry_time /= count;
-                    contender.take_turn(bench, &mut round, seconds)
-                });
-            }
-            round
-        };
-        let rounds: Vec<Round> = (1..=count).map(take_round).collect();
-        self.results.cpu_ratio_by_round = turns::cpu_ratios(&rounds);
-        self.results.at_rtpengine_load = turns::at_rtpengine_load(rounds);
-        contenders.into_iter().for_each(|contender| contender.report(&mut self.results));
-    }
-
-    /// One subject's breakdown leaves the rest of a long run standing.
-    fn with_bench(
-        &mut self,
-        kind: Kind,
-        scenario: &'static Scenario,
-        busy_poll: bool,
-        measure: impl FnOnce(&mut Self, &mut Bench) -> Result<()>,
-    ) {
-        let what = format!("{}, {}", kind.label(), scenario.name);
-        let measured = self.start(kind, scenario, busy_poll).and_then(|mut bench| {
-            let measured = measure(self, &mut bench);
-            if bench.frames_corrupt > 0 {
-                self.failed |= kind.is_nbgw();
-                self.note(format!("{what}: {} frames were corrupt.", bench.frames_corrupt));
-            }
-            measured
-        });
-        if let Err(error) = measured {
-            self.fail(format!("{what}: {error:#}"));
+        for ((share, _), pair) in SHARES_OF_TOP_LOAD.into_iter().zip(all.chunks(2)) {
+            let (nbgw, rtpengine) = (pair[0].cost(), pair[1].cost());
+            let cpu_ratio = nbgw.cpu_ns_per_frame.over(&rtpengine.cpu_ns_per_frame);
+            self.results.at_rtpengine_load = vec![nbgw.clone(), rtpengine.clone()];
+            self.results.cpu_ratio_by_round.clone_from(&cpu_ratio.rounds);
+            self.results.by_rtpengine_load.push(AtLoad { share, nbgw, rtpengine, cpu_ratio });
         }
     }
 
-    fn fail(&mut self, problem: String) {
-        self.failed = true;
-        self.note(problem);
+    fn measure_the_rest(&mut self) {
+        if self.results.calls(&TRUNK, Kind::NbgwXdp).is_none() {
+            return;
+        }
+        let setup = self.bench.setup(STANDING_CALLS.min(self.options.max_calls / 2));
+        self.results.setup = self.unless_broken("Call set-up", setup);
+        if self.options.max_calls as usize >= MANY[1] {
+            self.results.engine =
+                self.unless_broken("The engine alone", EngineCosts::measure_apart());
+        }
+    }
+
+    fn unless_broken<T>(&mut self, who: &str, outcome: Result<T>) -> Option<T> {
+        self.failed |= outcome.is_err();
+        outcome.map_err(|error| self.note(format!("{who}: {error:#}"))).ok()
     }
 
     fn note(&mut self, problem: String) {
         eprintln!("{problem}");
         self.results.problems.push(problem);
-    }
-
-    fn start(&self, kind: Kind, scenario: &'static Scenario, busy_poll: bool) -> Result<Bench> {
-        let Options { seconds, jitter_ms, verbose, .. } = *self.options;
-        let max_calls = self.ceiling(kind, scenario).0;
-        let setting = Setting { scenario, cores: self.cores, jitter_ms, busy_poll, max_calls };
-        let rig = Rig::start(kind, Topology::veth(max_calls)?, setting)?;
-        let retry_time = Duration::from_secs(self.options.retry_seconds);
-        Ok(Bench {
-            rig,
-            kind,
-            trial_seconds: seconds,
-            verbose,
-            overloaded: false,
-            retry_time,
-            frames_corrupt: 0,
-        })
-    }
-
-    /// The most calls that can be tried, and why no more.
-    fn ceiling(&self, kind: Kind, scenario: &Scenario) -> (u32, Limit) {
-        let by_files =
-            self.open_files.saturating_sub(SPARE_FILES) as f64 / scenario.sockets_per_call;
-        match by_files as u32 {
-            calls if kind.uses_sockets() && calls < self.options.max_calls => {
-                (calls.max(1), Limit::OpenFiles)
-            }
-            _ => (self.options.max_calls, Limit::MaxCalls),
-        }
     }
 }

@@ -1,7 +1,6 @@
 //! Calls per core as an SVG bar chart, on a linear scale and with its own background.
 
-use super::results::{Capacity, Comparison, LIKE_FOR_LIKE, Limit};
-use super::tables::ORDER;
+use super::results::{Capacity, Comparison, LIKE_FOR_LIKE};
 use crate::report::{escape, number};
 use crate::scenario::{self, Scenario};
 use crate::subject::Kind;
@@ -16,12 +15,13 @@ const STYLE: &str = "text{font:13px system-ui,sans-serif;fill:#17202b}\
     .title{font-size:19px;font-weight:600}.strong{font-weight:600}.faint{fill:#5b6675}";
 
 pub(super) fn render(results: &Comparison) -> String {
-    let most = results.capacity.iter().map(|found| found.cost.calls).max().unwrap_or(1);
+    // The echo carries no calls.
+    let rows = || results.capacity.iter().filter(|row| row.cost.subject != Kind::Echo);
+    let most = rows().map(|found| found.cost.calls).max().unwrap_or(1);
     let mut body = String::new();
     let mut y = 62;
     for scenario in scenario::ALL {
-        let found: Vec<_> =
-            ORDER.iter().filter_map(|kind| results.capacity(scenario, *kind)).collect();
+        let found: Vec<_> = rows().filter(|row| row.scenario == scenario.name).collect();
         if found.is_empty() {
             continue;
         }
@@ -36,15 +36,13 @@ pub(super) fn render(results: &Comparison) -> String {
         }
     }
     y += 14;
-    let mut notes = vec![LIKE_FOR_LIKE, "The multiplexed ones are set against rtpengine's relay."];
-    if results.capacity.iter().any(|found| found.limited_by != Limit::Subject) {
-        notes.push("≥ marks a subject that had more to give: the generator or a limit of the host ended the search.");
-    }
-    for note in notes {
+    for note in
+        [LIKE_FOR_LIKE, "The multiplexed ones are set against rtpengine's relay, in user space."]
+    {
         y += 18;
         body += &format!(r#"<text class="faint" x="{MARGIN}" y="{y}">{note}</text>"#);
     }
-    let (height, seconds) = (y + MARGIN, results.trial_seconds);
+    let height = y + MARGIN;
     let machine = escape(&format!("{}, {}", results.machine.cpu, results.machine.kernel));
     format!(
         r##"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {height}" width="{WIDTH}" height="{height}" role="img">
@@ -52,7 +50,7 @@ pub(super) fn render(results: &Comparison) -> String {
 <style>{STYLE}</style>
 <rect width="{WIDTH}" height="{height}" rx="8" fill="#fff"/>
 <text class="title" x="{MARGIN}" y="38">Calls on one core</text>
-<text class="faint" x="{MARGIN}" y="60">For {seconds} s with at most 0.001% of frames lost, over veth. {machine}.</text>
+<text class="faint" x="{MARGIN}" y="60">Derived from the CPU a frame at a fixed load, over veth. {machine}.</text>
 {body}
 </svg>
 "##
@@ -65,10 +63,9 @@ fn bar(found: &Capacity, multiple: Option<f64>, most: u32, y: u32) -> String {
         Kind::NbgwXdp => "#1f62d0",
         Kind::NbgwUdp => "#8db4f0",
         Kind::Rtpengine | Kind::OsmoMgw => "#d9822b",
-        Kind::Echo => "#a9b1bc",
+        Kind::Kernel | Kind::Echo => "#a9b1bc",
     };
     let length = (f64::from(found.cost.calls) / f64::from(most) * LONGEST_BAR).max(1.0);
-    let at_least = if found.limited_by == Limit::Subject { "" } else { "≥ " };
     let multiple = multiple.filter(|_| subject != Kind::Rtpengine);
     let multiple = multiple.map(|multiple| format!("{} × rtpengine", number::figure(multiple)));
     let (label, calls, multiple) =
@@ -77,7 +74,7 @@ fn bar(found: &Capacity, multiple: Option<f64>, most: u32, y: u32) -> String {
     format!(
         r#"
 <text x="{label_x}" y="{y}" text-anchor="end">{label}</text><rect x="{BARS_LEFT}" y="{top}" width="{length:.1}" height="16" rx="2" fill="{colour}"/>
-<text x="{value_x:.1}" y="{y}"><tspan class="strong">{at_least}{calls}</tspan><tspan class="faint" dx="8">{multiple}</tspan></text>
+<text x="{value_x:.1}" y="{y}"><tspan class="strong">{calls}</tspan><tspan class="faint" dx="8">{multiple}</tspan></text>
 "#
     )
 }

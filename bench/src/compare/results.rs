@@ -3,22 +3,24 @@
 use serde::Serialize;
 
 use super::targets::Target;
+use super::turn::Series;
 use crate::engine::EngineCosts;
 use crate::host::Machine;
-use crate::latency::{Percentiles, Slice};
+use crate::latency::{self, Percentiles};
 use crate::scenario::{RELAY, Scenario};
 use crate::subject::Kind;
+use crate::trial::Outcome;
 
 pub(super) const LIKE_FOR_LIKE: &str =
     "Only the scenarios without multiplexing are like for like: the peers cannot multiplex.";
 
-/// A subject that delivers less than this share always has another packet waiting.
-const SATURATED: f64 = 0.95;
-
-#[derive(Debug, Serialize)]
+#[derive(Debug, Default, Serialize)]
 pub(crate) struct Comparison {
     pub machine: Machine,
+    /// Of the run that confirms a load.
     pub trial_seconds: f64,
+    pub turn_seconds: f64,
+    pub rounds: usize,
     pub jitter_ms: u32,
     /// The share of a core's time that the hypervisor kept.
     pub stolen_share: f64,
@@ -26,14 +28,15 @@ pub(crate) struct Comparison {
     pub note: &'static str,
     pub subjects: Vec<Version>,
     pub capacity: Vec<Capacity>,
-    /// Of `relay`, overloaded.
+    /// Of `relay`, at its fixed load.
     pub saturation: Vec<Cost>,
-    /// Of `relay`, at the most calls that rtpengine carried in the median round.
+    pub by_rtpengine_load: Vec<AtLoad>,
+    /// The last of those, and its ratios.
     pub at_rtpengine_load: Vec<Cost>,
-    /// There, the CPU of nbgw on XDP over rtpengine's.
     pub cpu_ratio_by_round: Vec<f64>,
-    /// Of `relay`, at half load.
+    /// Of `relay`, at its fixed load.
     pub latency: Vec<Delay>,
+    pub confirmed: Option<Confirmation>,
     pub setup: Option<Setup>,
     pub engine: Option<EngineCosts>,
     /// Of `trunk`, for nbgw on XDP.
@@ -49,70 +52,96 @@ pub(crate) struct Version {
     pub version: String,
 }
 
-/// The most calls that one core carried, and the trial that showed it.
+/// A figure of each round.
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct Spread {
+    pub median: f64,
+    pub least: f64,
+    pub most: f64,
+    pub rounds: Vec<f64>,
+}
+
+impl Spread {
+    pub(crate) fn of(rounds: impl IntoIterator<Item = f64>) -> Self {
+        let rounds: Vec<f64> = rounds.into_iter().collect();
+        let mut sorted = rounds.clone();
+        sorted.sort_by(f64::total_cmp);
+        let last = sorted.len() - 1;
+        let median = (sorted[last / 2] + sorted[last.div_ceil(2)]) / 2.0;
+        Self { median, least: sorted[0], most: sorted[last], rounds }
+    }
+
+    /// Round by round, so that a slow spell of the machine strikes both alike.
+    pub(super) fn over(&self, other: &Self) -> Self {
+        Self::of(self.rounds.iter().zip(&other.rounds).map(|(ours, theirs)| ours / theirs))
+    }
+}
+
+/// The cost of a scenario at its fixed load. `calls` is derived: those that would fill the core.
 #[derive(Debug, Serialize)]
 pub(crate) struct Capacity {
     pub scenario: &'static str,
     pub like_for_like: bool,
-    pub limited_by: Limit,
+    pub limited_by: &'static str,
+    pub load_calls: u32,
     #[serde(flatten)]
     pub cost: Cost,
+    /// Of all rounds.
     pub frames_sent: u64,
     pub frames_lost: u64,
-    /// In any run of its searches, overloaded ones too.
     pub frames_corrupt: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Limit {
-    Subject,
-    Generator,
-    Hypervisor,
-    OpenFiles,
-    MaxCalls,
-}
-
-#[derive(Clone, Copy, Debug, Serialize)]
+/// Medians of the rounds.
+#[derive(Clone, Debug, Serialize)]
 pub(crate) struct Cost {
     pub subject: Kind,
     pub calls: u32,
-    /// The share of one core.
+    /// For each frame that was delivered.
+    pub cpu_ns_per_frame: Spread,
+    /// The busy share of the subject's core, and the highest in any round.
     pub cpu: f64,
+    pub most_cpu: f64,
     /// That came out of the subject.
     pub packets_per_second: f64,
     pub cpu_ns_per_packet: f64,
-    /// The highest share in any turn.
-    pub most_cpu: f64,
-    /// Packets out for each packet in.
     pub delivered_share: f64,
-    /// Of the run, by the hypervisor.
     pub stolen_share: f64,
 }
 
-/// The CPU of nbgw on XDP as a share of rtpengine's, among `costs` of one load.
-pub(super) fn cpu_over_rtpengines(costs: &[Cost]) -> Option<f64> {
-    let cost = |kind| costs.iter().find(|cost| cost.subject == kind);
-    let (ours, theirs) = (cost(Kind::NbgwXdp)?, cost(Kind::Rtpengine)?);
-    // What nbgw did not deliver must not pass for a saving.
-    Some(ours.cpu / ours.delivered_share.min(1.0) / theirs.cpu).filter(|ratio| ratio.is_finite())
+/// `relay` at a share of rtpengine's top load.
+#[derive(Debug, Serialize)]
+pub(crate) struct AtLoad {
+    pub share: f64,
+    pub nbgw: Cost,
+    pub rtpengine: Cost,
+    pub cpu_ratio: Spread,
 }
 
 #[derive(Debug, Serialize)]
 pub(crate) struct Delay {
     pub subject: Kind,
     pub busy_poll: bool,
-    /// The mean of the turns'.
     pub calls: u32,
     pub cpu: f64,
     pub stolen_share: f64,
-    pub runs_with_loss: u32,
-    /// Of the slices that had no stall. `None` if three quarters of the turns lost frames.
-    pub quiet_us: Option<Slice>,
-    /// Of the whole run, with the machine's stalls.
+    pub runs_with_loss: usize,
+    /// Of all rounds together, with the machine's stalls.
     pub latency_us: Percentiles,
-    /// Of each turn that lost no frame: one direction, and then the other.
-    pub slices_us: Vec<Slice>,
+    /// The same, under the name that it was released with.
+    pub quiet_us: Percentiles,
+    /// Of each round.
+    pub slices_us: Vec<Percentiles>,
+}
+
+/// One plain run of `trunk`.
+#[derive(Debug, Serialize)]
+pub(crate) struct Confirmation {
+    pub calls: u32,
+    pub cpu: f64,
+    pub frames_sent: u64,
+    pub frames_lost: u64,
+    pub passed: bool,
 }
 
 /// Calls set up through the API while others carry traffic.
@@ -135,44 +164,82 @@ pub(crate) struct Gain {
     pub from_multiplexing: f64,
 }
 
-impl Comparison {
-    pub(super) fn new(trial_seconds: f64, jitter_ms: u32) -> Self {
-        Self {
-            machine: Machine::this(),
-            trial_seconds,
-            jitter_ms,
-            stolen_share: 0.0,
-            cores_kept_awake: false,
-            note: LIKE_FOR_LIKE,
-            subjects: Vec::new(),
-            capacity: Vec::new(),
-            saturation: Vec::new(),
-            at_rtpengine_load: Vec::new(),
-            cpu_ratio_by_round: Vec::new(),
-            latency: Vec::new(),
-            setup: None,
-            engine: None,
-            gain: None,
-            targets: Vec::new(),
-            problems: Vec::new(),
+impl Series {
+    fn spread(&self, figure: impl Fn(&Outcome) -> f64) -> Spread {
+        Spread::of(self.rounds.iter().map(figure))
+    }
+
+    pub(super) fn cost(&self) -> Cost {
+        let delivered = |it: &Outcome| it.frames_sent.saturating_sub(it.frames_lost).max(1) as f64;
+        let cpu = self.spread(|it| it.core_busy);
+        Cost {
+            subject: self.subject,
+            calls: self.calls,
+            cpu_ns_per_frame: self.spread(|it| it.core_busy * it.seconds * 1e9 / delivered(it)),
+            cpu: cpu.median,
+            most_cpu: cpu.most,
+            packets_per_second: self.spread(|it| it.packet_rate_received).median,
+            cpu_ns_per_packet: self
+                .spread(|it| it.core_busy * 1e9 / it.packet_rate_received.max(1.0))
+                .median,
+            delivered_share: self.spread(|it| 1.0 - it.loss()).median,
+            stolen_share: self.spread(|it| it.stolen).median,
         }
     }
 
-    pub(crate) fn capacity(&self, scenario: &Scenario, subject: Kind) -> Option<&Capacity> {
+    pub(super) fn capacity(&self) -> Capacity {
+        let total = |count: fn(&Outcome) -> u64| self.rounds.iter().map(count).sum();
+        let busy = self.spread(|it| it.core_busy / (1.0 - it.loss()));
+        let is_behind = self.spread(|it| u8::from(it.generator_limited).into()).median > 0.5;
+        Capacity {
+            scenario: self.scenario.name,
+            like_for_like: !self.scenario.multiplexed,
+            limited_by: if is_behind { "generator" } else { "subject" },
+            load_calls: self.calls,
+            cost: Cost { calls: (f64::from(self.calls) / busy.median) as u32, ..self.cost() },
+            frames_sent: total(|it| it.frames_sent),
+            frames_lost: total(|it| it.frames_lost),
+            frames_corrupt: total(|it| it.frames_corrupt),
+        }
+    }
+
+    pub(super) fn delay(&self) -> Delay {
+        let Cost { cpu, stolen_share, .. } = self.cost();
+        let all = self.rounds.iter().fold(latency::new(), |all, round| all + &round.end_to_end);
+        Delay {
+            subject: self.subject,
+            busy_poll: self.busy_poll,
+            calls: self.calls,
+            cpu,
+            stolen_share,
+            runs_with_loss: self.rounds.iter().filter(|round| round.frames_lost > 0).count(),
+            latency_us: Percentiles::of(&all),
+            quiet_us: Percentiles::of(&all),
+            slices_us: self.rounds.iter().map(|round| Percentiles::of(&round.end_to_end)).collect(),
+        }
+    }
+}
+
+impl Comparison {
+    fn cost(&self, scenario: &Scenario, subject: Kind) -> Option<&Cost> {
         let mut rows = self.capacity.iter();
-        rows.find(|row| row.scenario == scenario.name && row.cost.subject == subject)
+        Some(&rows.find(|row| row.scenario == scenario.name && row.cost.subject == subject)?.cost)
     }
 
-    /// `None` also for a subject that carried nothing.
-    pub(crate) fn calls(&self, scenario: &Scenario, subject: Kind) -> Option<u32> {
-        Some(self.capacity(scenario, subject)?.cost.calls).filter(|calls| *calls > 0)
+    /// On one core. `None` also for a subject that carried nothing.
+    pub(super) fn calls(&self, scenario: &Scenario, subject: Kind) -> Option<u32> {
+        Some(self.cost(scenario, subject)?.calls).filter(|calls| *calls > 0)
     }
 
-    /// CPU for each packet of `relay` at saturation. `None` for a subject that kept up, since one
-    /// that polls would then have its waiting counted.
-    pub(crate) fn packet_cost_ns(&self, subject: Kind) -> Option<f64> {
-        let cost = self.saturation.iter().find(|cost| cost.subject == subject)?;
-        (cost.delivered_share < SATURATED).then_some(cost.cpu_ns_per_packet)
+    /// The median of the rounds' ratios of CPU a frame.
+    pub(super) fn cost_ratio(
+        &self,
+        ours: (&Scenario, Kind),
+        theirs: (&Scenario, Kind),
+    ) -> Option<f64> {
+        let [ours, theirs] = [ours, theirs].map(|(scenario, subject)| self.cost(scenario, subject));
+        Some(ours?.cpu_ns_per_frame.over(&theirs?.cpu_ns_per_frame).median)
+            .filter(|it| it.is_finite())
     }
 
     /// A subject's calls as a multiple of rtpengine's: in the same scenario if rtpengine can carry
@@ -183,27 +250,23 @@ impl Comparison {
         Some(f64::from(self.calls(scenario, subject)?) / f64::from(theirs))
     }
 
-    /// `None` for a scenario without multiplexing.
     pub(super) fn split_gain(&self, scenario: &Scenario, subject: Kind) -> Option<Gain> {
-        let total = self.over_rtpengine(scenario, subject).filter(|_| scenario.multiplexed)?;
+        let total = self.over_rtpengine(scenario, subject)?;
         let from_xdp = self.over_rtpengine(&RELAY, subject)?;
         Some(Gain { total, from_xdp, from_multiplexing: total / from_xdp })
     }
 }
 
 #[cfg(test)]
-impl Cost {
-    pub(super) fn example(subject: Kind, calls: u32, cpu: f64, delivered_share: f64) -> Self {
-        let packets_per_second = 400.0 * f64::from(calls) * delivered_share;
-        Self {
-            subject,
-            calls,
-            cpu,
-            packets_per_second,
-            cpu_ns_per_packet: cpu * 1e9 / packets_per_second,
-            most_cpu: cpu,
-            delivered_share,
-            stolen_share: 0.0,
-        }
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_round_is_dropped_and_ratios_are_taken_round_by_round() {
+        let (ours, theirs) =
+            (Spread::of([30.0, 10.0, 90.0, 20.0]), Spread::of([60.0, 10.0, 30.0, 40.0]));
+        assert_eq!([ours.least, ours.median, ours.most], [10.0, 25.0, 90.0]);
+        let ratio = ours.over(&theirs);
+        assert_eq!((ratio.median, ratio.rounds), (0.75, vec![0.5, 1.0, 3.0, 0.5]));
     }
 }

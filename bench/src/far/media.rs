@@ -22,6 +22,14 @@ pub(crate) trait Media {
     const RFCIS: Option<&'static [&'static [u16]]> = None;
     /// The type of data PDU that the Initialisation asks for.
     const PDU_TYPE: u8 = 0;
+    /// The mean payload, counting a silent period as none, where sizes vary.
+    const MEAN_OCTETS: usize = Self::OCTETS;
+
+    /// Whether nothing is sent in this period.
+    #[inline]
+    fn is_silent(&self, _voice: Voice, _period: u32) -> bool {
+        false
+    }
 
     /// The termination's `type` and its keys that concern the media.
     fn keys(&self) -> Value;

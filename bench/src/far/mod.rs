@@ -3,8 +3,10 @@
 
 mod amr;
 mod data;
+mod dtx;
 mod media;
 mod pattern;
+mod peers;
 mod pseudowire;
 mod rtcp;
 mod rtp;
@@ -22,7 +24,9 @@ use serde_json::Value;
 
 pub(crate) use self::amr::{IuAmr, RtpAmr};
 pub(crate) use self::data::{AtrauEnd, IuData};
+pub(crate) use self::dtx::NbAmr;
 pub(crate) use self::media::{NbClearmode, Pcma};
+pub(crate) use self::peers::PeersEnd;
 pub(crate) use self::pseudowire::PseudowireEnd;
 pub(crate) use self::rtp::{Framing, RtpEnd};
 pub(crate) use self::schedule::{Cursor, NANOS_PER_SAMPLE, Packing, Schedule};
@@ -51,6 +55,9 @@ pub(crate) struct SdpMedia {
     pub fmtp: Option<&'static str>,
 }
 
+/// By side.
+pub(crate) type FarEnds = [Box<dyn FarEnd>; 2];
+
 /// Plays one side of all calls, which are numbered from 0.
 pub(crate) trait FarEnd {
     fn packing(&self) -> Packing;
@@ -60,7 +67,7 @@ pub(crate) trait FarEnd {
     /// Forgets the calls from `calls` on, or makes room for new ones.
     fn resize(&mut self, calls: u32, link: &mut Link) -> Result<()>;
 
-    /// Learns the subject's address for a call; a timeslot has none.
+    /// Learns the subject's address for a call, or for one that replaces it; a timeslot has none.
     fn connect(&mut self, call: u32, subject: Option<SocketAddrV4>);
 
     /// Sends the signalling that is due, and says how many calls are still negotiating.

@@ -1,4 +1,4 @@
-//! The far end of CESoPSN circuits (RFC 5086), each of 31 timeslots.
+//! The far end of circuits of 31 timeslots, in CESoPSN (RFC 5086) or SAToP (RFC 4553).
 
 use std::net::SocketAddrV4;
 use std::ops::Range;
@@ -19,6 +19,9 @@ const L_BIT: u8 = 0x08;
 const FIRST_PORT: u16 = 50_000;
 const LONGEST_PACKET_SAMPLES: usize = 64;
 
+/// Timeslot 0 of an E1 without CRC-4: the frame alignment signal, and the frame between two.
+const ALIGNMENT: [u8; 2] = [0x9b, 0xdf];
+
 /// A frame of 31 timeslots is handled as two vectors of 16, which overlap in the middle.
 type Half = [u8; 16];
 const SECOND_HALF: usize = TIMESLOTS - 16;
@@ -27,6 +30,8 @@ pub(crate) struct PseudowireEnd {
     pub(super) site: Site,
     pub(super) heard: Side,
     samples: usize,
+    /// Whether frames have timeslot 0 too, as in SAToP.
+    is_framed: bool,
     pattern: &'static Pattern,
     pub(super) streams: Vec<Stream>,
 }
@@ -34,7 +39,15 @@ pub(crate) struct PseudowireEnd {
 impl PseudowireEnd {
     pub(crate) fn new(site: Site, packet_ms: usize) -> Self {
         let (heard, pattern) = (site.side.other(), Pattern::shared());
-        Self { site, heard, samples: packet_ms * 8, pattern, streams: Vec::new() }
+        Self { site, heard, samples: packet_ms * 8, is_framed: false, pattern, streams: Vec::new() }
+    }
+
+    pub(crate) fn satop(site: Site) -> Self {
+        Self { is_framed: true, ..Self::new(site, 1) }
+    }
+
+    fn payload_octets(&self) -> usize {
+        self.samples * (TIMESLOTS + usize::from(self.is_framed))
     }
 
     /// Our address and the gateway's for the circuit of `call`.
@@ -54,7 +67,7 @@ impl PseudowireEnd {
         match datagram.payload {
             // The gateway says that it has no data: it will be found missing.
             [flags, ..] if flags & L_BIT != 0 => None,
-            [0..=0x0f, _, _, _, frames @ ..] if frames.len() == self.samples * TIMESLOTS => {
+            [0..=0x0f, _, _, _, frames @ ..] if frames.len() == self.payload_octets() => {
                 Some((first_call, frames))
             }
             _ => {
@@ -131,7 +144,7 @@ impl FarEnd for PseudowireEnd {
             json!({
                 "name": name,
                 "network": self.site.lanes[0].network,
-                "format": "cesopsn",
+                "format": if self.is_framed { "satop" } else { "cesopsn" },
                 "local_port": gateway.port(),
                 "remote": ours,
                 "timeslots": "1-31",
@@ -167,19 +180,30 @@ impl FarEnd for PseudowireEnd {
         let voice = Voice::new(self.site.side, calls.start);
         let octets = self.pattern.unkeyed(voice, period * self.samples as u32, self.samples);
         link.send(ours, gateway, |out| {
-            let length = CONTROL_WORD + octets.len() * TIMESLOTS;
+            let length = CONTROL_WORD + self.payload_octets();
             let (control_word, frames) = out[..length].split_at_mut(CONTROL_WORD);
             control_word.copy_from_slice(&(period & 0xffff).to_be_bytes());
             interleave(octets, voice.key, frames);
+            for frame in (0..self.samples).rev().filter(|_| self.is_framed) {
+                let start = frame * (TIMESLOTS + 1);
+                frames.copy_within(frame * TIMESLOTS..(frame + 1) * TIMESLOTS, start + 1);
+                frames[start] = ALIGNMENT[frame % 2];
+            }
             length
         });
     }
 
     fn receive(&mut self, datagram: &Datagram<'_>, tally: Option<&mut Tally>) {
         let Some(tally) = tally else { return };
-        if let Some((first_call, frames)) = self.open(datagram, tally) {
-            self.check(first_call, frames, tally);
+        let Some((first_call, frames)) = self.open(datagram, tally) else { return };
+        if !self.is_framed {
+            return self.check(first_call, frames, tally);
         }
+        // The gateway starts each packet with a frame.
+        let frames = frames.as_chunks::<{ TIMESLOTS + 1 }>().0;
+        let timeslots: [[u8; TIMESLOTS]; 8] =
+            std::array::from_fn(|frame| *frames[frame].last_chunk().expect("all but the first"));
+        self.check(first_call, timeslots.as_flattened(), tally);
     }
 }
 

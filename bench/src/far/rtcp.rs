@@ -3,7 +3,8 @@
 const SENDER_REPORT: u8 = 200;
 const SOURCE_DESCRIPTION: u8 = 202;
 const APP: u8 = 204;
-const MUX_AND_CP: u8 = 0xc0;
+const MUX: u8 = 0x80;
+const CP: u8 = 0x40;
 
 pub(crate) struct Report {
     pub ssrc: u32,
@@ -13,7 +14,9 @@ pub(crate) struct Report {
     pub packets: u32,
     pub octets: u32,
     pub mux_port: Option<u16>,
-    pub compressing: bool,
+    /// Whether it takes compressed headers, and sends them once it multiplexes.
+    pub compresses: bool,
+    pub multiplexing: bool,
 }
 
 impl Report {
@@ -22,7 +25,8 @@ impl Report {
         let first_word = |count: u8, kind: u8, words: u8| [0x80 | count, kind, 0, words];
         let ssrc = self.ssrc.to_be_bytes();
         let [port_high, port_low] = (self.mux_port.unwrap_or(0) / 2).to_be_bytes();
-        let selection = if self.compressing { 0x20 } else { 0 };
+        let (offer, applied) = if self.compresses { (MUX | CP, 0x20) } else { (MUX, 0x10) };
+        let selection = if self.multiplexing { applied } else { 0 };
         let words = [
             first_word(0, SENDER_REPORT, 6),
             ssrc,
@@ -38,7 +42,7 @@ impl Report {
             first_word(1, APP, 3),
             ssrc,
             *b"3GPP",
-            [MUX_AND_CP | selection, 0, port_high, port_low],
+            [offer | selection, 0, port_high, port_low],
         ];
         let used = words.len() - if self.mux_port.is_some() { 0 } else { 4 };
         let octets = words[..used].as_flattened();
@@ -47,7 +51,7 @@ impl Report {
     }
 }
 
-/// The port at which the sender of `compound` takes multiplexes with compressed headers.
+/// The port at which the sender of `compound` takes multiplexes.
 pub(crate) fn offered_mux_port(mut compound: &[u8]) -> Option<u16> {
     while let [first, kind, high, low, ..] = *compound {
         let length = 4 + 4 * usize::from(u16::from_be_bytes([high, low]));
@@ -55,8 +59,7 @@ pub(crate) fn offered_mux_port(mut compound: &[u8]) -> Option<u16> {
         if (first & 0xdf, kind) == (0x81, APP)
             && let Some(&[b'3', b'G', b'P', b'P', flags, _, high, low]) = packet.get(8..16)
         {
-            return (flags & MUX_AND_CP == MUX_AND_CP)
-                .then(|| u16::from_be_bytes([high, low]) << 1);
+            return (flags & MUX != 0).then(|| u16::from_be_bytes([high, low]) << 1);
         }
         compound = rest;
     }
@@ -78,7 +81,8 @@ mod tests {
             packets: 0,
             octets: 0,
             mux_port: Some(2002),
-            compressing: true,
+            compresses: true,
+            multiplexing: true,
         };
         let mut out = [0; 100];
         let length = report.write(&mut out);

@@ -15,7 +15,6 @@ use crate::site::{CALLS_PER_ADDRESS, FIRST_RTP_PORT, MUX_PORT, Side, Site};
 
 const RTP_HEADER: usize = 12;
 const MUX_HEADER: usize = 5;
-const COMPRESSED_HEADER: usize = 3;
 const T_BIT: u16 = 0x8000;
 
 /// The minimum of RFC 3550 6.2.
@@ -31,6 +30,21 @@ pub(crate) enum Framing {
     Plain,
     /// Multiplexed, with the compressed header of BICC.
     Multiplexed,
+    /// Multiplexed, with that of SIP-I, which has the payload type too (TS 29.414 7.3.2.4).
+    SipI,
+    /// Multiplexed, by a peer that knows no compression.
+    FullHeaders,
+}
+
+impl Framing {
+    /// What stands before each payload of a steady stream.
+    const fn header_octets(self) -> usize {
+        match self {
+            Self::Multiplexed => 3,
+            Self::SipI => 4,
+            Self::Plain | Self::FullHeaders => RTP_HEADER,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -66,6 +80,8 @@ pub(crate) struct RtpEnd<M> {
     framing: Framing,
     media: M,
     legs: Vec<Leg>,
+    /// The number that each of its calls has at the other far end, if that differs.
+    numbers: Vec<u32>,
     /// Calls with a step of negotiation to make, and the earliest time for it.
     steps: VecDeque<(u32, u64)>,
     next_step_ns: u64,
@@ -76,11 +92,30 @@ pub(crate) struct RtpEnd<M> {
 impl<M: Media> RtpEnd<M> {
     pub(crate) fn new(site: Site, framing: Framing, media: M) -> Self {
         let (heard, legs, steps) = (site.side.other(), Vec::new(), VecDeque::new());
-        Self { site, heard, framing, media, legs, steps, next_step_ns: 0, next_report: (0, 0) }
+        Self {
+            site,
+            heard,
+            framing,
+            media,
+            legs,
+            numbers: Vec::new(),
+            steps,
+            next_step_ns: 0,
+            next_report: (0, 0),
+        }
     }
 
     fn is_multiplexed(&self) -> bool {
-        self.framing == Framing::Multiplexed
+        self.framing != Framing::Plain
+    }
+
+    pub(super) fn with_numbers(self, numbers: Vec<u32>) -> Self {
+        Self { numbers, ..self }
+    }
+
+    #[inline]
+    fn number(&self, call: u32) -> u32 {
+        self.numbers.get(call as usize).copied().unwrap_or(call)
     }
 
     #[inline]
@@ -107,7 +142,7 @@ impl<M: Media> RtpEnd<M> {
     #[inline]
     fn write_packet(&mut self, call: u32, period: u32, out: &mut [u8]) -> usize {
         self.write_header(call, (period * M::SAMPLES).wrapping_mul(M::TICKS), out);
-        let voice = Voice::new(self.site.side, call);
+        let voice = Voice::new(self.site.side, self.number(call));
         RTP_HEADER + self.media.write(voice, period, &mut out[RTP_HEADER..])
     }
 
@@ -118,20 +153,25 @@ impl<M: Media> RtpEnd<M> {
         let mut used = 0;
         while calls.start < end {
             let call = calls.start;
+            let voice = Voice::new(self.site.side, self.number(call));
             let leg = &mut self.legs[call as usize];
-            let compressed = leg.full_headers_due == 0;
-            let header = if compressed { COMPRESSED_HEADER } else { RTP_HEADER };
+            if !leg.initialised || self.media.is_silent(voice, period) {
+                calls.start += 1;
+                continue;
+            }
+            let compressed = leg.full_headers_due == 0 && self.framing != Framing::FullHeaders;
+            let header = if compressed { self.framing.header_octets() } else { RTP_HEADER };
             let room = used..used + MUX_HEADER + header + M::OCTETS;
             let Some(entry) = out.get_mut(room) else { break };
             let mut mux_id = leg.subject.port() / 2;
             let length = if compressed {
                 mux_id |= T_BIT;
-                entry[5..8].copy_from_slice(&[leg.sent as u8, ts_high, ts_low]);
+                // BICC's header ends before the last of these.
+                entry[5..9].copy_from_slice(&[leg.sent as u8, ts_high, ts_low, M::PAYLOAD_TYPE]);
                 leg.sent += 1;
-                let voice = Voice::new(self.site.side, call);
-                COMPRESSED_HEADER + self.media.write(voice, period, &mut entry[8..])
+                header + self.media.write(voice, period, &mut entry[MUX_HEADER + header..])
             } else {
-                leg.full_headers_due -= 1;
+                leg.full_headers_due = leg.full_headers_due.saturating_sub(1);
                 self.write_packet(call, period, &mut entry[MUX_HEADER..])
             };
             entry[..2].copy_from_slice(&mux_id.to_be_bytes());
@@ -152,7 +192,8 @@ impl<M: Media> RtpEnd<M> {
             packets: leg.sent,
             octets: leg.sent.wrapping_mul(M::OCTETS as u32),
             mux_port: self.is_multiplexed().then_some(MUX_PORT),
-            compressing: leg.mux_port != 0,
+            compresses: self.framing != Framing::FullHeaders,
+            multiplexing: leg.mux_port != 0,
         };
         link.send(rtcp_of(self.address(call)), rtcp_of(leg.subject), |out| report.write(out));
         self.legs[call as usize].reported = true;
@@ -216,12 +257,13 @@ impl<M: Media> RtpEnd<M> {
     /// Takes one RTP payload, and gives its first sample if it has a good one.
     #[inline]
     fn take(&mut self, call: u32, payload: &[u8], tally: Option<&mut Tally>) -> Option<u32> {
+        let voice = Voice::new(self.heard, self.number(call));
         let leg = &mut self.legs[call as usize];
         if M::RFCIS.is_some() && up::is_control(payload) {
-            leg.initialised |= up::is_initialisation_ack(payload);
+            leg.initialised |= up::is_initialisation_ack(payload) || up::is_initialisation(payload);
             return None;
         }
-        self.media.check(Voice::new(self.heard, call), &mut leg.stream, payload, tally?)
+        self.media.check(voice, &mut leg.stream, payload, tally?)
     }
 
     fn receive_plain(&mut self, call: u32, packet: &[u8], mut tally: Option<&mut Tally>) {
@@ -234,7 +276,7 @@ impl<M: Media> RtpEnd<M> {
         }
         if let (Some(sample), Some(tally)) = (self.take(call, payload, tally.as_deref_mut()), tally)
         {
-            tally.time(call, sample);
+            tally.time(self.number(call), sample);
         }
     }
 
@@ -249,7 +291,7 @@ impl<M: Media> RtpEnd<M> {
             let Some(call) = self.call_at(lane, mux_id << 1) else { continue };
             let payload = match mux_id & T_BIT {
                 0 => rtp_payload::<M>(pdu),
-                _ => pdu.get(COMPRESSED_HEADER..),
+                _ => pdu.get(self.framing.header_octets()..),
             };
             // A peer would discard these, so their frames will be found missing.
             let Some(payload) = payload else { continue };
@@ -260,7 +302,7 @@ impl<M: Media> RtpEnd<M> {
         }
         if let Some(tally) = tally {
             if let Some((call, sample)) = first_good {
-                tally.time(call, sample);
+                tally.time(self.number(call), sample);
             }
             if !rest.is_empty() {
                 tally.corrupt(0, 0);
@@ -277,7 +319,7 @@ impl<M: Media> RtpEnd<M> {
 
 impl<M: Media> FarEnd for RtpEnd<M> {
     fn packing(&self) -> Packing {
-        let fitting = MAX_PAYLOAD / (MUX_HEADER + COMPRESSED_HEADER + M::OCTETS);
+        let fitting = MAX_PAYLOAD / (MUX_HEADER + self.framing.header_octets() + M::MEAN_OCTETS);
         Packing {
             samples: M::SAMPLES,
             calls: if self.is_multiplexed() { fitting as u32 } else { 1 },
@@ -291,6 +333,9 @@ impl<M: Media> FarEnd for RtpEnd<M> {
         json["remote"] = remote.to_string().into();
         json["payload_type"] = M::PAYLOAD_TYPE.into();
         json["mux"] = if self.is_multiplexed() { "compressed" } else { "off" }.into();
+        if self.framing == Framing::SipI {
+            json["ptime_ms"] = (M::SAMPLES / 8).into();
+        }
         let sdp = M::RTPMAP.filter(|_| !self.is_multiplexed()).map(|rtpmap| SdpMedia {
             remote,
             payload_type: M::PAYLOAD_TYPE,
@@ -315,7 +360,10 @@ impl<M: Media> FarEnd for RtpEnd<M> {
 
     fn connect(&mut self, call: u32, subject: Option<SocketAddrV4>) {
         if let Some(subject) = subject {
-            self.legs[call as usize].subject = subject;
+            // A call that replaces another goes on with its stream, and so is checked as before.
+            let leg = &mut self.legs[call as usize];
+            (leg.subject, leg.full_headers_due) = (subject, 2);
+            (leg.reported, leg.initialised) = (false, M::RFCIS.is_none());
             self.start_negotiating(call);
         }
     }

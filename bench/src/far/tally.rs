@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{NANOS_PER_SAMPLE, Schedule};
-use crate::latency::{self, Latency, Slice};
+use crate::latency::{self, Latency};
 
 /// Everything is counted in samples, summed over calls, since the two sides may cut a stream into
 /// different frames. Only samples inside the window count.
@@ -17,6 +17,8 @@ pub(crate) struct Tally {
     pub newest: u32,
     /// Arrived intact.
     pub good: u64,
+    /// Those of them for which nothing had to be sent.
+    pub silent: u64,
     /// Arrived in corrupt frames.
     pub spoiled: u64,
     /// Already known not to have come. What is lost in the end is whatever did not arrive.
@@ -30,8 +32,6 @@ pub(crate) struct Tally {
     pub outage: u32,
     pub resumed: u32,
     pub latency: Latency,
-    /// The same delays one by one, in nanoseconds, as far as there is capacity.
-    pub delays: Vec<u32>,
 }
 
 impl Tally {
@@ -42,6 +42,7 @@ impl Tally {
             now_ns: 0,
             newest: 0,
             good: 0,
+            silent: 0,
             spoiled: 0,
             missed: 0,
             corrupt_frames: 0,
@@ -50,21 +51,7 @@ impl Tally {
             outage: u32::MAX,
             resumed: 0,
             latency: latency::new(),
-            delays: Vec::new(),
         }
-    }
-
-    /// Keeps each delay of so many `seconds`.
-    pub(crate) fn keep_delays(&mut self, seconds: f64) {
-        // Written once now, so that no page fault delays the generator.
-        self.delays = vec![1; (seconds * self.schedule.packets_per_second()) as usize];
-        self.delays.clear();
-    }
-
-    /// The percentiles of each slice of time, in the order of arrival.
-    pub(crate) fn slices(&mut self) -> impl Iterator<Item = Slice> {
-        let packets = Slice::SECONDS * self.schedule.packets_per_second();
-        self.delays.chunks_exact_mut((packets as usize).max(1)).map(Slice::of)
     }
 
     /// Ends the warm-up.
@@ -93,9 +80,6 @@ impl Tally {
         if self.window.contains(&sample) {
             let delay_ns = self.now_ns.saturating_sub(self.schedule.due_ns(call, sample));
             self.latency.saturating_record(delay_ns);
-            if self.delays.len() < self.delays.capacity() {
-                self.delays.push(delay_ns.try_into().unwrap_or(u32::MAX));
-            }
         }
     }
 }

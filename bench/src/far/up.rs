@@ -62,6 +62,11 @@ pub(crate) fn is_control(pdu: &[u8]) -> bool {
     pdu.first().is_some_and(|first| first & 0xf0 == CONTROL)
 }
 
+/// Only the echo sends one, and that is our own.
+pub(crate) fn is_initialisation(pdu: &[u8]) -> bool {
+    pdu.starts_with(&[CONTROL, 0x10])
+}
+
 pub(crate) fn is_initialisation_ack(pdu: &[u8]) -> bool {
     let [first, second, crc, ..] = *pdu else { return false };
     first == CONTROL | 0x04 && second & 0x0f == 0 && crc & 0xfc == header(first, second, 0)[2]

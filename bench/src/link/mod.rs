@@ -40,12 +40,14 @@ pub(crate) struct Link {
     buffer: Box<[u8; MAX_PAYLOAD]>,
     /// Strikes the next packet sent.
     pub fault: Option<Fault>,
+    /// Packets since the start.
+    pub sent: u64,
     unsent: u64,
 }
 
 impl Link {
     pub(crate) fn new(backend: Backend) -> Self {
-        Self { backend, buffer: Box::new([0; MAX_PAYLOAD]), fault: None, unsent: 0 }
+        Self { backend, buffer: Box::new([0; MAX_PAYLOAD]), fault: None, sent: 0, unsent: 0 }
     }
 
     /// Makes sure that what is sent to `address` arrives.
@@ -56,7 +58,7 @@ impl Link {
         }
     }
 
-    /// Sends the payload that `write` makes and gives the length of.
+    /// Sends the payload that `write` makes and gives the length of, unless that is nothing.
     #[inline]
     pub(crate) fn send(
         &mut self,
@@ -65,6 +67,10 @@ impl Link {
         write: impl FnOnce(&mut [u8]) -> usize,
     ) {
         let length = write(&mut self.buffer[..]);
+        if length == 0 {
+            return;
+        }
+        self.sent += 1;
         let payload = &mut self.buffer[..length];
         match self.fault.take() {
             None => {}

@@ -23,8 +23,12 @@ pub(crate) struct Xdp {
 impl Xdp {
     /// Takes every unprivileged UDP port of the lanes' far addresses.
     pub(crate) fn open(interface: &str, lanes: &[Lane]) -> Result<Self> {
-        let resolve = |lane: &Lane| Ok((lane.subject, resolve(interface, lane)?));
-        let next_hops = lanes.iter().map(resolve).collect::<Result<_>>()?;
+        let mut next_hops: Vec<(Ipv4Addr, Mac)> = Vec::new();
+        for lane in lanes {
+            if next_hops.iter().all(|(subject, _)| *subject != lane.subject) {
+                next_hops.push((lane.subject, resolve(interface, lane)?));
+            }
+        }
         let endpoint =
             open_endpoint(interface, lanes.iter().map(|lane| lane.far), Waiting::default());
         Ok(Self { endpoint: endpoint?, next_hops })

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 
 use super::number;
-use crate::host::{Machine, Theft};
+use crate::host::{Machine, SERIOUS_THEFT};
 use crate::latency::{END_TO_END, GENERATOR_LATENESS, Latency, Percentiles};
 use crate::rig::Rig;
 use crate::scenario::{self, Scenario};
@@ -122,13 +122,17 @@ impl Summary {
 
     /// The verdict's reason and, after a failure, what may explain it.
     pub(super) fn findings(&self) -> Vec<String> {
+        let allowed =
+            scenario::named(self.scenario).map_or(0.0, |it| (it.allowed_loss * 100.0) as f32);
         let mut findings = vec![match (self.frames_corrupt, self.frames_lost) {
             (0, 0) if scenario::named(self.scenario).is_some_and(Scenario::transcodes) => {
                 "Every frame arrived, and sounded like its source.".into()
             }
             (0, 0) => "Every frame arrived, and every octet was right.".into(),
-            (0, _) if self.passed => "No frame was corrupt, and at most 0.001% were lost.".into(),
-            (0, _) => format!("{} of frames were lost; 0.001% may be.", self.loss()),
+            (0, _) if self.passed => {
+                format!("No frame was corrupt, and at most {allowed}% were lost.")
+            }
+            (0, _) => format!("{} of frames were lost; {allowed}% may be.", self.loss()),
             (1, _) => "A frame was corrupt.".into(),
             (corrupt, _) => format!("{} frames were corrupt.", number::count(corrupt)),
         }];
@@ -145,7 +149,7 @@ impl Summary {
                 "The generator could not keep up, so this is not the gateway's limit.".into(),
             );
         }
-        if self.stolen_share > Theft::SERIOUS {
+        if self.stolen_share > SERIOUS_THEFT {
             let share = number::percent(self.stolen_share);
             findings.push(format!("The hypervisor kept a core from running {share} of the time."));
         }

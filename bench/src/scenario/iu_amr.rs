@@ -1,6 +1,6 @@
 //! A 3G call's conversion of framing, which osmo-mgw can do too.
 
-use super::Scenario;
+use super::{Scenario, TRUNK};
 use crate::far::{Framing, IuAmr, RtpAmr, RtpEnd};
 use crate::subject::Kind;
 
@@ -9,13 +9,13 @@ pub(crate) const IU_AMR: Scenario = Scenario {
     summary: "Iu UP to octet-aligned AMR in RTP, 12.2 kbit/s",
     multiplexed: false,
     far_ends: |[iu, rtp]| {
-        [
+        Ok([
             Box::new(RtpEnd::new(iu, Framing::Plain, IuAmr::default())),
             Box::new(RtpEnd::new(rtp, Framing::Plain, RtpAmr::default())),
-        ]
+        ])
     },
-    complete_call: |_| {},
     peers: &[Kind::OsmoMgw],
     sockets_per_call: 4.0,
-    light_load: 400,
+    fixed_load: 300,
+    ..TRUNK
 };

@@ -1,6 +1,6 @@
 //! Plain G.711 RTP on both sides, which every subject can carry.
 
-use super::Scenario;
+use super::{Scenario, TRUNK};
 use crate::far::{FarEnd, Framing, Pcma, RtpEnd};
 use crate::site::Site;
 use crate::subject::Kind;
@@ -9,18 +9,18 @@ pub(crate) const RELAY: Scenario = Scenario {
     name: "relay",
     summary: "plain G.711 RTP, 5 ms packets",
     multiplexed: false,
-    far_ends: |sites| sites.map(far_end::<40>),
-    complete_call: |_| {},
-    peers: &[Kind::Rtpengine, Kind::OsmoMgw, Kind::Echo],
+    far_ends: |sites| Ok(sites.map(far_end::<40>)),
+    peers: &[Kind::Rtpengine, Kind::OsmoMgw, Kind::Kernel],
     sockets_per_call: 4.0,
-    light_load: 200,
+    fixed_load: 120,
+    ..TRUNK
 };
 
 pub(super) const RELAY_20MS: Scenario = Scenario {
     name: "relay-20ms",
     summary: "plain G.711 RTP, 20 ms packets",
-    far_ends: |sites| sites.map(far_end::<160>),
-    light_load: 600,
+    far_ends: |sites| Ok(sites.map(far_end::<160>)),
+    fixed_load: 400,
     ..RELAY
 };
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use nix::time::ClockId;
 
-use super::Scenario;
+use super::{Scenario, TRUNK};
 use crate::far::{AMR_MODE, Framing, RtpEnd, SoundInAmr, SoundInPcma, Track, amr};
 use crate::host;
 
@@ -15,15 +15,15 @@ pub(super) const TRANSCODE: Scenario = Scenario {
     summary: "AMR 12.2 on Iu to plain G.711 RTP, 20 ms frames",
     multiplexed: false,
     far_ends: |[iu, rtp]| {
-        [
+        Ok([
             Box::new(RtpEnd::new(iu, Framing::Plain, SoundInAmr::default())),
             Box::new(RtpEnd::new(rtp, Framing::Plain, SoundInPcma)),
-        ]
+        ])
     },
-    complete_call: |_| {},
     peers: &[],
     sockets_per_call: 4.0,
-    light_load: 20,
+    fixed_load: 60,
+    ..TRUNK
 };
 
 /// The frames of one timing: about half a second of work.

@@ -1,6 +1,7 @@
 //! What is put under load: nbgw, its peers, and an echo that shows the cost of packet I/O alone.
 
 mod echo;
+mod kernel;
 mod mgcp;
 mod nbgw;
 mod nbgw_mgcp;
@@ -22,6 +23,7 @@ pub(crate) use self::nbgw::Nbgw;
 use crate::far::Termination;
 use crate::host::Cores;
 use crate::latency::Latency;
+use crate::site::Lane;
 use crate::topology::Topology;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
@@ -35,6 +37,8 @@ pub(crate) enum Kind {
     Rtpengine,
     /// osmo-mgw.
     OsmoMgw,
+    /// The kernel's own forwarding, with NAT by nftables.
+    Kernel,
     /// A bare AF_XDP loop that returns each packet.
     Echo,
 }
@@ -46,6 +50,7 @@ impl Kind {
             Self::NbgwUdp => "nbgw on sockets",
             Self::Rtpengine => "rtpengine",
             Self::OsmoMgw => "osmo-mgw",
+            Self::Kernel => "kernel NAT",
             Self::Echo => "AF_XDP echo",
         }
     }
@@ -59,6 +64,7 @@ impl Kind {
         match self {
             Self::Rtpengine => Some(("rtpengine", "rtpengine-daemon")),
             Self::OsmoMgw => Some(("osmo-mgw", "osmo-mgw")),
+            Self::Kernel => Some(("nft", "nftables")),
             Self::NbgwXdp | Self::NbgwUdp | Self::Echo => None,
         }
     }
@@ -72,7 +78,7 @@ impl Kind {
     }
 
     pub(crate) const fn uses_sockets(self) -> bool {
-        !matches!(self, Self::NbgwXdp | Self::Echo)
+        !matches!(self, Self::NbgwXdp | Self::Kernel | Self::Echo)
     }
 
     /// As [`Self::start`], but nbgw too takes its calls by MGCP.
@@ -91,6 +97,7 @@ impl Kind {
                 Self::NbgwUdp => Box::new(Nbgw::start(launch, false)?),
                 Self::Rtpengine => Box::new(rtpengine::Rtpengine::start(launch)?),
                 Self::OsmoMgw => Box::new(osmo_mgw::start(launch)?),
+                Self::Kernel => Box::new(kernel::Kernel::start(launch)?),
                 Self::Echo => Box::new(echo::Echo::start(launch)?),
             })
         })
@@ -120,6 +127,16 @@ pub(crate) struct Call {
 /// The subject's RTP address on each side of a call; a timeslot has none.
 pub(crate) type Addresses = [Option<SocketAddrV4>; 2];
 
+/// For a subject without calls: on each side, its own address with the far end's port.
+fn mirror(calls: &[Call], lanes: &[Lane]) -> Vec<Addresses> {
+    let mirror = |Termination { json, .. }: &Termination| {
+        let lane = lanes.iter().find(|lane| json["network"] == *lane.network)?;
+        let remote: SocketAddrV4 = json["remote"].as_str()?.parse().ok()?;
+        Some(SocketAddrV4::new(lane.subject, remote.port()))
+    };
+    calls.iter().map(|call| call.terminations.each_ref().map(mirror)).collect()
+}
+
 /// What a subject tells of itself.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Inside {
@@ -141,6 +158,11 @@ pub(crate) trait Subject: Send {
     /// Does what `add` needs beforehand, so that `add` can be timed alone.
     fn prepare(&mut self, _calls: &[Call]) -> Result<()> {
         Ok(())
+    }
+
+    /// Ends a call and sets it up again. `None` from a subject that keeps no calls.
+    fn replace(&mut self, _call: &Call) -> Result<Option<Addresses>> {
+        Ok(None)
     }
 
     /// Releases all but the first `calls`.

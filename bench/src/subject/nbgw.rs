@@ -19,6 +19,8 @@ use crate::site::{CALLS_PER_ADDRESS, FIRST_RTP_PORT, MUX_PORT, Side};
 use crate::topology::Topology;
 
 const READY: &str = "its API is at ";
+/// A load is to be measured, also one that is too much.
+const NO_ADMISSION: &str = "[admission]\nmax_load_percent = 100\n";
 const MAX_TRANSCODED_CALLS: u32 = 16_384;
 
 pub(crate) struct Nbgw {
@@ -94,6 +96,11 @@ impl Nbgw {
         // A string of JSON is one of TOML too.
         let folder = Value::from(folder.to_string_lossy());
         self.configuration.insert_str(0, &format!("state_dir = {folder}\n"));
+    }
+
+    /// From its next start on, it refuses calls by load as it does by default.
+    pub(crate) fn admit_by_load(&mut self) {
+        self.configuration = self.configuration.replace(NO_ADMISSION, "");
     }
 
     /// As `kill -9`. It returns when the process is gone.
@@ -206,6 +213,15 @@ impl Subject for Nbgw {
         Ok(calls.iter().zip(&opened).map(addresses).collect())
     }
 
+    fn replace(&mut self, call: &Call) -> Result<Option<Addresses>> {
+        let place = call.number as usize;
+        let ended = self.api.delete([format!("/v1/calls/{}", self.call_ids[place])].into_iter());
+        self.blame(ended)?;
+        let addresses = self.add(std::slice::from_ref(call))?.pop();
+        self.call_ids.swap_remove(place);
+        Ok(addresses)
+    }
+
     fn truncate(&mut self, calls: u32) -> Result<()> {
         let ids = self.call_ids.split_off(self.call_ids.len().min(calls as usize));
         let kept = self.circuits.partition_point(|(first_call, _)| *first_call < calls);
@@ -291,7 +307,7 @@ pub(super) fn configuration(launch: &Launch<'_>, xdp: bool) -> Result<String> {
         launch;
     let (core, max_circuits) = (cores.subject, max_calls / 31 + 1);
     let mut text = format!(
-        "[api]\nlisten = \"127.0.0.1:0\"\n\n\
+        "[api]\nlisten = \"127.0.0.1:0\"\n\n{NO_ADMISSION}\n\
          [dataplane]\ncores = [{core}]\nbusy_poll = {busy_poll}\nmax_circuits = {max_circuits}\n"
     );
     if let Some(jitter_ms) = transcoding_jitter_ms {
@@ -303,7 +319,7 @@ pub(super) fn configuration(launch: &Launch<'_>, xdp: bool) -> Result<String> {
         let blocks = if is_tdm { 1 } else { CALLS_PER_ADDRESS.min(*max_calls) };
         let last_port = u32::from(FIRST_RTP_PORT) + 2 * blocks - 1;
         for lane in topology.lanes(side) {
-            // Without a quarantine, a search can release calls and take their ports again at once.
+            // Without a quarantine, a call can be replaced on its own ports.
             write!(
                 text,
                 "\n[[network]]\nname = \"{}\"\naddress = \"{}\"\nmux_port = {MUX_PORT}\n\

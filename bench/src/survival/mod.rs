@@ -1,5 +1,6 @@
 //! What the gateway withstands: a crash, an overload, and a long time of calls coming and going.
 
+mod admission;
 pub(crate) mod overload;
 pub(crate) mod restart;
 pub(crate) mod signalling;
@@ -48,6 +49,15 @@ impl Common {
     }
 
     fn start(&self, scenario: &'static Scenario, max_calls: u32) -> Result<Stage> {
+        self.start_with(scenario, max_calls, |_| {})
+    }
+
+    fn start_with(
+        &self,
+        scenario: &'static Scenario,
+        max_calls: u32,
+        configure: fn(&mut Nbgw),
+    ) -> Result<Stage> {
         host::raise_open_files()?;
         let (kind, topology) = match self.uses_xdp() {
             true => (Kind::NbgwXdp, Topology::veth(max_calls)?),
@@ -59,6 +69,7 @@ impl Common {
         let mut rig = Rig::start(kind, topology, setting)?;
         let gateway = nbgw(&mut rig.subject);
         gateway.kill();
+        configure(gateway);
         gateway.keep_state_in(state_dir.path());
         rig.topology.at_subject(|| gateway.spawn(cores))?;
         gateway.reconnect(&rig.topology)?;
@@ -95,14 +106,7 @@ fn carry_during<T: Send>(
 }
 
 fn verifying(seconds: f64) -> Plan {
-    Plan {
-        seconds,
-        patience: Duration::from_secs(1),
-        give_up: false,
-        nap: true,
-        fault: None,
-        sliced: false,
-    }
+    Plan { seconds, patience: Duration::from_secs(1), nap: true, fault: None }
 }
 
 fn mebibytes(bytes: u64) -> String {

@@ -1,4 +1,5 @@
-//! `nbgw bench overload`: twice the packets that the gateway can take, and the second after.
+//! `nbgw bench overload`: twice the packets that the gateway can take, the second after, and the
+//! admission that keeps calls from ever adding up to that.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -7,6 +8,7 @@ use anyhow::{Result, ensure};
 use serde::Serialize;
 use serde_json::Value;
 
+use super::admission::{self, Admitted};
 use super::{Common, carry_during, is_flat, mebibytes, nbgw, verifying};
 use crate::report::number;
 use crate::rig::Rig;
@@ -61,14 +63,21 @@ struct Results {
     calls_afterwards: u32,
     frames_lost: u64,
     frames_corrupt: u64,
+    admission: Option<Admitted>,
     passed: bool,
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
-    let stage = &mut options.common.start(&RELAY, MOST_CALLS)?;
+    let mut stage = options.common.start(&RELAY, MOST_CALLS)?;
     let core = stage.rig.setting.cores.subject;
-    let results =
+    let mut results =
         host::beside_rivals(core, options.rivals, || measure(&mut stage.rig, options.seconds))?;
+    stage = options.common.start_with(&RELAY, MOST_CALLS, Nbgw::admit_by_load)?;
+    let capacity = f64::from(results.calls) / results.overload;
+    let admitted =
+        host::beside_rivals(core, options.rivals, || admission::fill(&mut stage.rig, capacity))?;
+    results.passed &= admitted.passed;
+    results.admission = Some(admitted);
     options.common.print(&results, &results.rows())?;
     ensure!(results.passed, "the gateway did not ride the overload out");
     Ok(())
@@ -107,6 +116,7 @@ fn measure(rig: &mut Rig, seconds: f64) -> Result<Results> {
         calls_afterwards: rig.calls,
         frames_lost: after.frames_lost,
         frames_corrupt: after.frames_corrupt,
+        admission: None,
         passed: after.passed()
             && recovery < Duration::from_secs(1)
             && flood.slowest_answer_ms < 1000.0
@@ -193,6 +203,7 @@ impl Results {
                     "from {recovery} on, {calls_afterwards} calls: {frames_lost} frames lost, {frames_corrupt} corrupt"
                 ),
             ),
+            ("Admission", self.admission.as_ref().map(Admitted::describe).unwrap_or_default()),
         ]
     }
 }

@@ -1,6 +1,7 @@
 //! Where the generator and the subject run, and what addresses they have.
 
 mod namespace;
+mod napi;
 mod veth;
 
 use std::net::Ipv4Addr;
@@ -8,8 +9,9 @@ use std::net::Ipv4Addr;
 use anyhow::{Result, ensure};
 
 use self::namespace::Namespace;
+use crate::host::Cores;
 use crate::link::{Backend, Link, Sockets, Xdp};
-use crate::site::{CALLS_PER_ADDRESS, Lane, Side};
+use crate::site::{CALLS_PER_ADDRESS, Lane, PEER_GATEWAYS, Side};
 
 const VETH: &str = "bench0";
 
@@ -31,7 +33,7 @@ impl Topology {
         let lanes = own_lanes([198, 18, 0], calls);
         let (far, subject) = (Namespace::new()?, Namespace::new()?);
         far.run(|| veth::add(VETH, subject.descriptor()))?;
-        far.run(|| configure(lanes.iter().map(|lane| lane.far)))?;
+        far.run(|| configure(lanes.iter().chain(&peers_of(&lanes)).map(|lane| lane.far)))?;
         subject.run(|| configure(lanes.iter().map(|lane| lane.subject)))?;
         Ok(Self { place: Place::Veth { far, subject }, lanes })
     }
@@ -69,6 +71,21 @@ impl Topology {
         &self.lanes[side as usize * per_side..][..per_side]
     }
 
+    pub(crate) fn peers(&self) -> Vec<Lane> {
+        if matches!(self.place, Place::TwoHosts { .. }) {
+            Vec::new()
+        } else {
+            peers_of(&self.lanes)
+        }
+    }
+
+    /// Has each end of the veth pair receive on its own core. Due once XDP is attached to both.
+    pub(crate) fn receive_apart(&self, cores: Cores) -> Result<()> {
+        let Place::Veth { far, subject } = &self.place else { return Ok(()) };
+        far.run(|| napi::receive_on(VETH, cores.generator))?;
+        subject.run(|| napi::receive_on(VETH, cores.subject))
+    }
+
     /// The interface at the subject's end of a veth pair.
     pub(crate) fn subject_interface(&self) -> Option<&'static str> {
         matches!(self.place, Place::Veth { .. }).then_some(VETH)
@@ -84,7 +101,12 @@ impl Topology {
 
     /// The generator's end.
     pub(crate) fn open_link(&self) -> Result<Link> {
-        let xdp = |interface| Ok(Backend::Xdp(Box::new(Xdp::open(interface, &self.lanes)?)));
+        let xdp = |interface| {
+            Ok(Backend::Xdp(Box::new(Xdp::open(
+                interface,
+                &[&self.lanes[..], &self.peers()].concat(),
+            )?)))
+        };
         Ok(Link::new(match &self.place {
             Place::Veth { far, .. } => far.run(|| xdp(VETH))?,
             Place::TwoHosts { interface } => xdp(interface)?,
@@ -123,6 +145,12 @@ fn own_lanes([a, b, c]: [u8; 3], calls: u32) -> Vec<Lane> {
         network: format!("bench-{number}"),
     };
     (1..=lane_count(calls) as u8).map(lane).collect()
+}
+
+fn peers_of(lanes: &[Lane]) -> Vec<Lane> {
+    let [a, b, c, _] = lanes[0].far.octets();
+    let peer = |number| Lane { far: Ipv4Addr::new(a, b, c, 200 + number), ..lanes[0].clone() };
+    (0..PEER_GATEWAYS).map(peer).collect()
 }
 
 fn configure(mut addresses: impl Iterator<Item = Ipv4Addr>) -> Result<()> {
