@@ -24,6 +24,8 @@ pub(crate) struct SharedBearer {
     pub packets_sent: Counter32,
     pub last_sent_timestamp: Counter32,
     pub last_sent_clock: Counter32,
+    /// Ours, for a run with full headers.
+    pub ssrc: Counter32,
     /// Added to `highest_sequence`, gives the packets expected of all sources so far.
     pub expected_offset: Counter32,
     pub remote_ssrc: Counter32,
@@ -43,7 +45,8 @@ const _: () =
 pub(crate) struct IncomingRun {
     /// Zero unless the run is on.
     pub peer: Counter32,
-    /// Octets 1 to 4 of the Multiplex Header. Octet 0 has led here.
+    /// Octets 1 to 4 of the Multiplex Header. Octet 0 has led here. With full headers, the payload
+    /// type stands in place of the length.
     pub header: Counter32,
 
     /// Of the next frame.
@@ -75,9 +78,11 @@ pub(crate) struct RunPlace {
 pub(crate) struct OutgoingRun {
     /// The source and time of the next frame, or zero unless the run is on.
     pub key: Counter64,
+    /// The first octets of each entry.
     pub header: Counter64,
     pub next_sequence: Counter16,
-    pub group: Counter16,
+    /// The multiplex, and the form of header.
+    pub lane: Counter16,
     /// Added to the sequence number, gives the frame number.
     pub frame_number_offset: Counter8,
     pub rfci: Counter8,

@@ -64,6 +64,10 @@ impl Stream {
         self.phase != Phase::Unheard
     }
 
+    pub(crate) fn has_full_header(&self) -> bool {
+        self.phase == Phase::Running
+    }
+
     /// Takes whatever comes next as a new source.
     pub(crate) fn forget(&mut self) {
         self.phase = Phase::Unheard;

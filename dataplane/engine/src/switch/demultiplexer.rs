@@ -4,7 +4,7 @@ use nbgw_wire::mux::{self, Entries, Entry};
 use nbgw_wire::rtp;
 
 use super::Switch;
-use super::fast_path::{ENTRY_OCTETS, is_other};
+use super::fast_path::{COMPRESSED, FULL, first_size};
 use crate::base::{
     BearerId, CircuitId, Content, DropReason, Inbound, Media, Peer, TerminationId, WorkerId,
 };
@@ -247,18 +247,21 @@ impl Switch {
         // Where the fast path keeps failing, it is tried ever less often.
         let mut patience = 1;
         while !rest.is_empty() {
-            // An entry of another length is of a call that has no run, and such calls come together.
-
-            let fast = match is_other(rest, 0) {
-                true => 0,
-                false => self.receive_runs(blocks, rest.as_chunks().0, &from, cx),
+            let size = first_size(rest);
+            let fast = match size {
+                COMPRESSED => {
+                    self.receive_runs::<COMPRESSED>(blocks, rest.as_chunks().0, &from, cx)
+                }
+                FULL => self.receive_runs::<FULL>(blocks, rest.as_chunks().0, &from, cx),
+                _ => 0,
             };
-            patience = match (fast, is_other(rest, fast)) {
-                (0, true) => OTHERS_AT_ONCE,
-                (0, false) => 4 * patience,
-                _ => 1,
+            patience = match (fast, size) {
+                (1.., _) => 1,
+                (0, COMPRESSED | FULL) => 4 * patience,
+                // It is of a call that has no run, and such calls come together.
+                (0, _) => OTHERS_AT_ONCE,
             };
-            let mut entries = Entries(&rest[fast * ENTRY_OCTETS..]);
+            let mut entries = Entries(&rest[fast * size..]);
             self.prefetch_entries(blocks, entries.clone().take(patience), cx);
             for entry in entries.by_ref().take(patience) {
                 pdus += u64::from(entry.is_ok());
@@ -284,10 +287,11 @@ impl Switch {
         let id = blocks.bearer(entry.header.mux_id).ok_or(DropReason::UnknownMuxId)?;
         let bearer = &self.bearers[id.index()];
         if bearer.receiver.accepts_mux && bearer.peer == from.at(entry.header.source_id.port()) {
-            let received = self.receive_rtp(id, entry.pdu, entry.header.compressed, cx);
+            let compressed = entry.header.compressed;
+            let received = self.receive_rtp(id, entry.pdu, compressed, cx);
             received.inspect_err(|reason| cx.note_drop(id, *reason))?;
-            if mux::HEADER_OCTETS + entry.pdu.len() == ENTRY_OCTETS && entry.header.compressed {
-                self.start_run(id, cx);
+            if mux::HEADER_OCTETS + entry.pdu.len() == if compressed { COMPRESSED } else { FULL } {
+                self.start_run(id, compressed, cx);
             }
             Ok(())
         } else {

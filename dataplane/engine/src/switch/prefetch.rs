@@ -10,7 +10,7 @@ use nbgw_wire::ids::MuxId;
 use nbgw_wire::mux::Entries;
 
 use super::Switch;
-use super::fast_path::ENTRY_OCTETS;
+use super::fast_path::first_size;
 use crate::base::{
     BearerId, CircuitId, Hint, Inbound, Route, Sinks, TerminationId, Timer, prefetch, prefetch_all,
 };
@@ -87,7 +87,7 @@ impl Switch {
             };
             return Some(Target::Multiplex([
                 bearer(payload),
-                bearer(&payload[payload.len().saturating_sub(ENTRY_OCTETS)..]),
+                bearer(&payload[payload.len().saturating_sub(first_size(payload))..]),
             ]));
         }
         self.find_circuit(directory.circuit_at(datagram.network, datagram.local_port)?)

@@ -25,21 +25,22 @@ fn story(seed: u64, r_bit: u8) -> Outcome {
     for (a, b) in [(ids[0], channels[0]), (ids[1], channels[1]), (ids[2], ids[3])] {
         rig.join(a, b);
     }
-    PORTS.iter().for_each(|port| rig.multiplex(*port, true, true));
+    let full_headers = seed % 2 == 1;
+    PORTS.iter().for_each(|port| rig.multiplex(*port, true, !full_headers));
 
     let mut last = Vec::new();
     for frame in 0..1500 {
         let mut multiplex = Vec::new();
         for (far, id) in fars.iter_mut().zip(&ids) {
             let packet = far.data(&media(random.u64(..), 40));
-            let mut entry = far.entry(&packet, if frame < 2 { 12 } else { 3 });
+            let mut entry = far.entry(&packet, if frame < 2 || full_headers { 12 } else { 3 });
             let at = random.usize(2..entry.len());
             match random.u16(..400) {
                 0..3 => continue,
                 3..9 if at != 2 => entry[at] ^= 1 << random.u8(..7),
                 9 => rig.feed(far.port, &far.packet(&hex(INIT_320), 0)),
                 10 => rig.modify(far.port, spec(far.port)),
-                11 => rig.multiplex(far.port, true, random.u8(..4) > 0),
+                11 => rig.multiplex(far.port, true, (random.u8(..4) > 0) != full_headers),
                 12 => _ = rig.open_channel(0, 2, [Codec::Pcma, Codec::Pcmu][random.usize(..2)]),
                 13 if far.port == PORTS[0] => {
                     let sink = channels[random.usize(..2)];
@@ -72,7 +73,7 @@ fn story(seed: u64, r_bit: u8) -> Outcome {
 
 #[test]
 fn runs_change_no_octet_no_figure_and_no_drop() {
-    for seed in 0..12 {
+    for seed in 0..24 {
         let (runs, general) = (story(seed, 0), story(seed, 0x80));
         assert_eq!((&runs.1, &runs.2), (&general.1, &general.2), "seed {seed}");
         let ([fast, slow], [fast_anyway, all]) = (runs.3, general.3);
@@ -92,6 +93,11 @@ fn runs_change_no_octet_no_figure_and_no_drop() {
 
 #[test]
 fn a_timeslot_is_multiplexed_as_it_would_have_been_sent_alone() {
+    multiplex_beside_alone(Selection::Compressed);
+    multiplex_beside_alone(Selection::Multiplexed);
+}
+
+fn multiplex_beside_alone(selection: Selection) {
     let mut rig = Rig::new();
     rig.open_circuit(0, e1(0));
     let mut fars = Vec::new();
@@ -101,7 +107,7 @@ fn a_timeslot_is_multiplexed_as_it_would_have_been_sent_alone() {
         rig.join(bearer, channel);
         fars.push(far);
     }
-    rig.multiplex(PORTS[0], true, true);
+    rig.multiplex(PORTS[0], true, selection == Selection::Compressed);
     for number in 0..1000 {
         rig.feed(20_000, &e1_packet(number, |_| media(number.into(), 40)));
         if number % 300 == 299 {
@@ -111,17 +117,14 @@ fn a_timeslot_is_multiplexed_as_it_would_have_been_sent_alone() {
     }
     rig.run(ms(1));
     let (multiplexed, alone) = (entries(&rig.take(MUX_PORT)), rig.take(PORTS[1]));
+    assert!(rig.directory.counters(WorkerId(0)).fast_path_frames.get() > 900);
     assert!(alone.len() > 1000 && multiplexed.len() == alone.len());
     for ((compressed, _, pdu), sent) in multiplexed.iter().zip(&alone) {
         assert_eq!(pdu[..], fars[0].entry(&sent.octets, if *compressed { 3 } else { 12 })[5..]);
     }
     assert_eq!(
         rig.stats(PORTS[0]),
-        BearerStats {
-            selection: Selection::Compressed,
-            remote_ssrc: Some(fars[0].ssrc),
-            ..rig.stats(PORTS[1])
-        }
+        BearerStats { selection, remote_ssrc: Some(fars[0].ssrc), ..rig.stats(PORTS[1]) }
     );
 }
 

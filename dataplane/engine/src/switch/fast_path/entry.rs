@@ -1,4 +1,7 @@
-//! The one kind of multiplex entry that runs carry, read and written by its offsets.
+//! The multiplex entries that runs carry, read and written by their offsets.
+//!
+//! An entry is the Multiplex Header, an RTP header, the UP header and the SDU. Its size says
+//! whether the RTP header is compressed, and the code is made for each.
 
 use nbgw_wire::ids::MuxId;
 use nbgw_wire::interleave::BLOCK_OCTETS;
@@ -6,33 +9,36 @@ use nbgw_wire::mux::{self, Form};
 use nbgw_wire::{rtp, up};
 
 pub(super) const PDU_OCTETS: usize = up::HEADER_OCTETS + BLOCK_OCTETS;
-pub(in crate::switch) const ENTRY_OCTETS: usize =
-    mux::HEADER_OCTETS + Form::Bicc.octets() + PDU_OCTETS;
 /// The same PDU as an RTP packet of its own.
 pub(super) const PLAIN_OCTETS: usize = rtp::HEADER_OCTETS + PDU_OCTETS;
+pub(in crate::switch) const COMPRESSED: usize =
+    mux::HEADER_OCTETS + Form::Bicc.octets() + PDU_OCTETS;
+pub(in crate::switch) const FULL: usize = mux::HEADER_OCTETS + PLAIN_OCTETS;
 /// The Nb timestamp's step: 5 ms at 16 kHz.
 pub(super) const FRAME_TICKS: u32 = 80;
+/// The first octet of an RTP header without padding, extension or CSRC.
+pub(super) const PLAIN_RTP: u8 = 0x80;
 
-/// Multiplex Header, compressed header, UP header and SDU, at 0, 5, 8 and 12.
-pub(super) type Entry = [u8; ENTRY_OCTETS];
 pub(super) type Sdu = [u8; BLOCK_OCTETS];
 
-/// The Multiplex Header of such an entry, followed by three zeros for SN and TS.
-pub(super) fn entry_header(mux_id: MuxId, source_id: MuxId) -> [u8; 8] {
-    let length = (ENTRY_OCTETS - mux::HEADER_OCTETS) as u8;
-    let [a, b, c, d, e] = mux::Header { compressed: true, mux_id, source_id }.emit(length);
-    [a, b, c, d, e, 0, 0, 0]
+pub(super) fn entry_header(compressed: bool, mux_id: MuxId, source_id: MuxId) -> [u8; 5] {
+    let length = if compressed { COMPRESSED } else { FULL } - mux::HEADER_OCTETS;
+    mux::Header { compressed, mux_id, source_id }.emit(length as u8)
 }
 
 #[inline(always)]
-pub(super) fn field<const AT: usize, const OCTETS: usize>(entry: &Entry) -> &[u8; OCTETS] {
-    const { assert!(AT + OCTETS <= ENTRY_OCTETS) };
-    entry[AT..].first_chunk().expect("within the entry")
+pub(super) fn field<const AT: usize, const OCTETS: usize>(entry: &[u8]) -> [u8; OCTETS] {
+    *entry[AT..].first_chunk().expect("within the entry")
 }
 
-/// Whether the entry that follows `count` of this kind has another length.
+/// The two halves of the UP header: its frame control, and its CRCs.
 #[inline(always)]
-pub(in crate::switch) fn is_other(entries: &[u8], count: usize) -> bool {
-    let length = entries.get(count * ENTRY_OCTETS + 2);
-    length.is_some_and(|length| mux::HEADER_OCTETS + usize::from(*length) != ENTRY_OCTETS)
+pub(super) fn up_header<const HALF: usize>(entry: &[u8]) -> [u8; 2] {
+    field::<0, 2>(&entry[entry.len() - PDU_OCTETS + 2 * HALF..])
+}
+
+/// The size of the first of `entries`, or zero.
+#[inline(always)]
+pub(in crate::switch) fn first_size(entries: &[u8]) -> usize {
+    entries.get(2).map_or(0, |length| mux::HEADER_OCTETS + usize::from(*length))
 }

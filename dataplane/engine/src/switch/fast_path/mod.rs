@@ -1,5 +1,5 @@
-//! The fast path for a trunk's ordinary frame: 5 ms of 64 kbit/s in Nb UP, compressed and
-//! multiplexed, that follows the frame before it.
+//! The fast path for a trunk's ordinary frame: 5 ms of 64 kbit/s in Nb UP, multiplexed with
+//! a compressed or a full header, that follows the frame before it.
 //!
 //! Once the general path has carried such a frame, it starts a run: one cache line that predicts
 //! the next frame's headers and knows where its payload goes. A frame that is just as predicted,
@@ -12,7 +12,7 @@ mod incoming;
 mod outgoing;
 mod playout;
 
-pub(super) use self::entry::{ENTRY_OCTETS, is_other};
+pub(super) use self::entry::{COMPRESSED, FULL, first_size};
 pub(super) use self::incoming::PeerTags;
 pub(super) use self::outgoing::Ahead;
 use crate::base::{Law, SourceId};

@@ -5,7 +5,9 @@ use nbgw_wire::up;
 
 use super::super::Switch;
 use super::Latest;
-use super::entry::{ENTRY_OCTETS, Entry, FRAME_TICKS, PDU_OCTETS, PLAIN_OCTETS, Sdu, entry_header};
+use super::entry::{
+    COMPRESSED, FRAME_TICKS, FULL, PDU_OCTETS, PLAIN_OCTETS, PLAIN_RTP, Sdu, entry_header,
+};
 use crate::base::{
     BLOCK, Content, Frame, GroupId, Hint, Media, Route, Sinks, SourceId, TerminationId,
 };
@@ -14,6 +16,29 @@ use crate::rtp::Bearer;
 use crate::shared::SharedBearer;
 use crate::tdm::{Block, Tap};
 use crate::up::Framing;
+
+/// Where a run's entries go, and their form, so that one comparison tells runs that go together.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Lane(u16);
+
+impl Lane {
+    const FULL_HEADERS: u16 = 0x8000;
+
+    fn new(group: GroupId, compressed: bool) -> Self {
+        Self(group.0 | if compressed { 0 } else { Self::FULL_HEADERS })
+    }
+
+    /// `SIZE` is that of its entries.
+    #[inline(always)]
+    fn group<const SIZE: usize>(self) -> GroupId {
+        GroupId(if SIZE == COMPRESSED { self.0 } else { self.0 & !Self::FULL_HEADERS })
+    }
+
+    #[inline(always)]
+    fn is_compressed(self) -> bool {
+        self.0 & Self::FULL_HEADERS == 0
+    }
+}
 
 #[inline(always)]
 fn key(source: SourceId, time: u32) -> u64 {
@@ -28,23 +53,32 @@ impl SharedBearer {
         self.outgoing.key.get() == key(source, time)
     }
 
-    /// Where the outgoing run's entries go.
     #[inline(always)]
-    pub(super) fn group(&self) -> GroupId {
-        GroupId(self.outgoing.group.get())
+    fn lane(&self) -> Lane {
+        Lane(self.outgoing.lane.get())
     }
 
     /// Multiplexes the frame that [`Self::follows`].
     #[inline(always)]
-    pub(super) fn send(&self, sdu: &Sdu, payload_crc: u16, cx: &mut Context<'_>) {
+    pub(super) fn send<const SIZE: usize>(
+        &self,
+        sdu: &Sdu,
+        payload_crc: u16,
+        cx: &mut Context<'_>,
+    ) {
         let clock = cx.clock as u32;
         cx.multiplex(
-            self.group(),
-            ENTRY_OCTETS,
+            self.lane().group::<SIZE>(),
+            SIZE,
             PLAIN_OCTETS,
             #[inline(always)]
             |room| {
-                self.emit(sdu, payload_crc, clock, room.first_chunk_mut().expect("as asked for"));
+                self.emit::<SIZE>(
+                    sdu,
+                    payload_crc,
+                    clock,
+                    room.first_chunk_mut().expect("as asked for"),
+                );
                 1
             },
         );
@@ -52,7 +86,13 @@ impl SharedBearer {
 
     /// Makes an entry of the frame that [`Self::follows`]. Only ten bits of `payload_crc` are read.
     #[inline(always)]
-    pub(super) fn emit(&self, sdu: &Sdu, payload_crc: u16, clock: u32, entry: &mut Entry) {
+    fn emit<const SIZE: usize>(
+        &self,
+        sdu: &Sdu,
+        payload_crc: u16,
+        clock: u32,
+        entry: &mut [u8; SIZE],
+    ) {
         let run = &self.outgoing;
         let (sequence, timestamp) =
             (run.next_sequence.get(), self.last_sent_timestamp.get().wrapping_add(FRAME_TICKS));
@@ -65,11 +105,18 @@ impl SharedBearer {
             [(sequence as u8).wrapping_add(run.frame_number_offset.get()) & 0x0f, run.rfci.get()];
         let checksums = u16::from(up::header_crc(control)) << 10 | payload_crc & 0x3ff;
         entry[..8].copy_from_slice(&run.header.get().to_ne_bytes());
-        entry[5] = sequence as u8;
-        entry[6..8].copy_from_slice(&(timestamp as u16).to_be_bytes());
-        entry[8..10].copy_from_slice(&control);
-        entry[10..12].copy_from_slice(&checksums.to_be_bytes());
-        entry[12..].copy_from_slice(sdu);
+        if SIZE == COMPRESSED {
+            entry[5] = sequence as u8;
+            entry[6..8].copy_from_slice(&(timestamp as u16).to_be_bytes());
+        } else {
+            entry[7..9].copy_from_slice(&sequence.to_be_bytes());
+            entry[9..13].copy_from_slice(&timestamp.to_be_bytes());
+            entry[13..17].copy_from_slice(&self.ssrc.get().to_be_bytes());
+        }
+        let pdu = &mut entry[SIZE - PDU_OCTETS..];
+        pdu[..2].copy_from_slice(&control);
+        pdu[2..4].copy_from_slice(&checksums.to_be_bytes());
+        pdu[4..].copy_from_slice(sdu);
     }
 
     /// The cache line of the outgoing run of `bearers[index]`, if there is such a shared.
@@ -80,7 +127,7 @@ impl SharedBearer {
 }
 
 impl Bearer {
-    /// Starts a run if `latest` is the last frame that was sent, and the next could be compressed.
+    /// Starts a run if `latest` is the last frame that was sent, and the next would be like it.
     pub(super) fn start_outgoing_run(
         &mut self,
         latest: Latest,
@@ -92,8 +139,7 @@ impl Bearer {
         else {
             return None;
         };
-        let ordinary = route.compressed
-            && !sender.in_run
+        let ordinary = !sender.in_run
             && sender.full_headers_due == 0
             && usize::from(sender.passes) == BLOCK_OCTETS
             && !latest.law.differs_from(law)
@@ -104,12 +150,24 @@ impl Bearer {
                 == shared.last_sent_timestamp.get();
         ordinary.then(|| {
             let run = &shared.outgoing;
-            run.header.set(u64::from_ne_bytes(entry_header(
+            let [a, b, c, d, e] = entry_header(
+                route.compressed,
                 route.remote_port.mux_id(),
                 sender.local_port.mux_id(),
-            )));
+            );
+            run.header.set(u64::from_ne_bytes([
+                a,
+                b,
+                c,
+                d,
+                e,
+                PLAIN_RTP,
+                sender.payload_type.get(),
+                0,
+            ]));
+            shared.ssrc.set(sender.ssrc);
             run.next_sequence.set(sender.next_sequence);
-            run.group.set(route.group.0);
+            run.lane.set(Lane::new(route.group, route.compressed).0);
             run.frame_number_offset
                 .set(sender.frame_number_offset.wrapping_sub(sender.sequence_offset as u8));
             run.rfci.set(rfci.get());
@@ -137,6 +195,49 @@ impl Ahead<'_> {
     }
 }
 
+/// One block of a circuit, on its way out.
+struct Frames<'a> {
+    bearers: &'a [SharedBearer],
+    taps: &'a [Tap],
+    block: &'a Block,
+    crcs: &'a [u16; MAX_CHANNELS],
+    time: u32,
+    ahead: Ahead<'a>,
+}
+
+impl Frames<'_> {
+    #[inline(always)]
+    fn run_of(&self, tap: &Tap) -> Option<&SharedBearer> {
+        self.bearers.get(tap.route.bearer_index()).filter(|it| it.follows(tap.source, self.time))
+    }
+
+    /// Neighbouring timeslots mostly go to one peer, whose multiplex is then found once. Gives how
+    /// many were sent, from `first` on.
+    #[inline(always)]
+    fn send<const SIZE: usize>(&self, first: usize, lane: Lane, cx: &mut Context<'_>) -> usize {
+        let (mut rank, clock) = (first, cx.clock as u32);
+        cx.multiplex(
+            lane.group::<SIZE>(),
+            SIZE,
+            PLAIN_OCTETS,
+            #[inline(always)]
+            |room| {
+                for (entry, at) in
+                    room.as_chunks_mut::<SIZE>().0.iter_mut().zip(first..self.taps.len())
+                {
+                    let run = self.run_of(&self.taps[at]);
+                    let Some(shared) = run.filter(|shared| shared.lane() == lane) else { break };
+                    self.ahead.fetch(at, self.bearers);
+                    shared.emit(&self.block[at], self.crcs[at], clock, entry);
+                    rank = at + 1;
+                }
+                rank - first
+            },
+        );
+        rank - first
+    }
+}
+
 impl Switch {
     /// Passes on the `number`th block of a circuit. `from` names the timeslot of each tap.
     #[inline(never)]
@@ -151,15 +252,13 @@ impl Switch {
     ) {
         let (bearers, time) =
             (cx.directory.shared_bearers(), number.wrapping_mul(BLOCK_OCTETS as u32));
-        let (mut crcs, clock) = ([0; MAX_CHANNELS], cx.clock as u32);
+        let mut crcs = [0; MAX_CHANNELS];
         let taps = &taps[..taps.len().min(MAX_CHANNELS)];
         up::frame_crcs(&block[..taps.len()], &mut crcs);
-        let run_of = |tap: &Tap| {
-            bearers.get(tap.route.bearer_index()).filter(|shared| shared.follows(tap.source, time))
-        };
+        let frames = Frames { bearers, taps, block, crcs: &crcs, time, ahead };
         let mut rank = 0;
         while let Some(tap) = taps.get(rank) {
-            let Some(group) = run_of(tap).map(SharedBearer::group) else {
+            let Some(lane) = frames.run_of(tap).map(SharedBearer::lane) else {
                 ahead.fetch(rank, bearers);
                 if tap.route != Route::NOWHERE {
                     let latest =
@@ -169,28 +268,12 @@ impl Switch {
                 rank += 1;
                 continue;
             };
-            let first = rank;
-            // Neighbouring timeslots mostly go to one peer, whose multiplex is then found once.
-            cx.multiplex(
-                group,
-                ENTRY_OCTETS,
-                PLAIN_OCTETS,
-                #[inline(always)]
-                |room| {
-                    for (entry, at) in room.as_chunks_mut().0.iter_mut().zip(first..taps.len()) {
-                        let Some(shared) =
-                            run_of(&taps[at]).filter(|shared| shared.group() == group)
-                        else {
-                            break;
-                        };
-                        ahead.fetch(at, bearers);
-                        shared.emit(&block[at], crcs[at], clock, entry);
-                        rank = at + 1;
-                    }
-                    rank - first
-                },
-            );
-            cx.counters.fast_path_frames.add((rank - first) as u64);
+            let sent = match lane.is_compressed() {
+                true => frames.send::<COMPRESSED>(rank, lane, cx),
+                false => frames.send::<FULL>(rank, lane, cx),
+            };
+            cx.counters.fast_path_frames.add(sent as u64);
+            rank += sent;
         }
     }
 
