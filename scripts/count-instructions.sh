@@ -4,7 +4,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-declare -rA budgets=([trunk]=225 [full]=245 [amr]=1680 [nb]=250 [relay]=800 [csd]=800)
+declare -rA budgets=([trunk]=225 [full]=245 [amr]=1780 [nb]=250 [relay]=800 [csd]=800)
 declare -ri calls=3100 periods=64
 
 cargo build --quiet --locked --release -p nbgw-engine-bench --example frames

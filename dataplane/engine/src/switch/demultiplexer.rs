@@ -5,6 +5,7 @@ use nbgw_wire::rtp;
 
 use super::Switch;
 use super::fast_path::{COMPRESSED, FULL, first_size};
+use super::prefetch::OTHERS_AT_ONCE;
 use crate::base::{
     BearerId, CircuitId, Content, DropReason, Inbound, Media, Peer, TerminationId, WorkerId,
 };
@@ -12,9 +13,6 @@ use crate::context::Context;
 use crate::payload::{Payload, Received};
 use crate::rtp::Taken;
 use crate::shared::Blocks;
-
-/// Entries whose calls are fetched together, where none can continue a run.
-const OTHERS_AT_ONCE: usize = 32;
 
 /// Whether a datagram may still be transferred to another worker. One that already was stays, so that
 /// nothing circles while a port changes hands.
@@ -192,6 +190,7 @@ impl Switch {
         received: Received<'_>,
         cx: &mut Context<'_>,
     ) -> Result<(), DropReason> {
+        self.has_speech = true;
         let (bearer, buffer) = (&mut self.bearers[id.index()], &mut [0; _]);
         let route = bearer.route;
         let Some((Payload::Speech(speech), mut outlet)) = bearer.split(cx) else { return Ok(()) };

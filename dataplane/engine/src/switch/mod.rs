@@ -30,6 +30,8 @@ pub(crate) struct Switch {
     peer_tags: PeerTags,
     /// Whether a rate adaptor has ever run here. Until then, no tick looks for one.
     has_adaptors: bool,
+    /// The same for speech.
+    has_speech: bool,
     /// Holds a payload after its law is converted.
     converted: Box<[u8]>,
     /// Holds what a circuit has played out.
@@ -46,6 +48,7 @@ impl Switch {
             courier: Courier::new(layout.workers),
             peer_tags: PeerTags::new(worker),
             has_adaptors: false,
+            has_speech: false,
             converted: vec![0; MAX_DATAGRAM].into(),
             blocks: vec![[[0; _]; _]; MAX_BLOCKS].into(),
         }

@@ -15,8 +15,13 @@ use crate::base::{
     BearerId, CircuitId, Hint, Inbound, Route, Sinks, TerminationId, Timer, prefetch, prefetch_all,
 };
 use crate::context::Context;
+use crate::payload::Payload;
+use crate::rtp::Bearer;
 use crate::shared::{Blocks, Directory, SharedBearer};
 use crate::tdm::{Circuit, NEIGHBOURS};
+
+/// Entries whose calls are fetched together, where none can continue a run.
+pub(super) const OTHERS_AT_ONCE: usize = 32;
 
 /// What a datagram is for, as far as fetching goes.
 enum Target<'a> {
@@ -130,6 +135,9 @@ impl Switch {
         cx: &Context<'_>,
     ) {
         let ids = entries.flatten().filter_map(|entry| blocks.bearer(entry.header.mux_id));
+        if self.has_speech {
+            self.prefetch_speech(ids.clone(), cx);
+        }
         for id in ids.clone() {
             prefetch(&self.bearers[id.index()].receiver);
             if self.has_adaptors {
@@ -141,6 +149,29 @@ impl Switch {
             return self.prefetch_with_adaptors(ids, cx);
         }
         ids.for_each(|id| self.prefetch_sink(self.bearers[id.index()].route, cx));
+    }
+
+    /// A speech frame goes from its bearer to that one's codec state, to the sink, and to the
+    /// sink's. Each stage follows one of those pointers for all entries.
+    #[inline(never)]
+    fn prefetch_speech(&self, ids: impl Iterator<Item = BearerId>, cx: &Context<'_>) {
+        let (mut bearers, mut count) = ([None; OTHERS_AT_ONCE], 0);
+        for (slot, id) in bearers.iter_mut().zip(ids) {
+            *slot = self.bearers.get(id.index()).inspect(|bearer| prefetch_all(*bearer));
+            prefetch(cx.directory.shared_bearer(id));
+            count += 1;
+        }
+        let fetch = |bearer: &Bearer| {
+            if let Payload::Speech(speech) = &bearer.payload {
+                prefetch_all(&**speech);
+            }
+        };
+        for slot in &mut bearers[..count] {
+            let sink =
+                slot.inspect(|bearer| fetch(bearer)).map(|bearer| bearer.route.bearer_index());
+            *slot = sink.and_then(|at| self.bearers.get(at)).inspect(|sink| prefetch(&sink.sender));
+        }
+        bearers[..count].iter().flatten().for_each(|sink| fetch(sink));
     }
 
     /// Fetches the state of whatever `route` leads to.
