@@ -52,7 +52,7 @@ pub(crate) fn capture(
         Some(call) => ("call", call.as_str()),
         None => ("circuit", args.circuit.as_deref().unwrap_or_default()),
     };
-    input::check_name(id)?;
+    input::check_name_in_any_script(id)?;
     let CaptureArgs { seconds, packets, .. } = *args;
     let path = format!("/v1/{kind}s/{id}/capture?seconds={seconds}&packets={packets}");
     let mut blocks = client.stream(&path, Duration::from_secs(seconds.into()))?;

@@ -15,14 +15,23 @@ impl Table {
     }
 
     pub(super) fn write(&self, out: &mut impl Write) -> io::Result<()> {
-        let width = |column: usize| self.0.iter().map(|row| row[column].len()).max().unwrap_or(0);
+        let width =
+            |column: usize| self.0.iter().map(|row| cells_of(&row[column])).max().unwrap_or(0);
         let widths: Vec<usize> = (0..self.0[0].len()).map(width).collect();
         for row in &self.0 {
-            let cells = row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}  "));
+            let cells = row
+                .iter()
+                .zip(&widths)
+                .map(|(cell, width)| cell.clone() + &" ".repeat(width + 2 - cells_of(cell)));
             writeln!(out, "{}", cells.collect::<String>().trim_end())?;
         }
         Ok(())
     }
+}
+
+/// How wide a terminal shows it: a name may be in any script.
+fn cells_of(text: &str) -> usize {
+    ratatui::text::Span::raw(text).width()
 }
 
 pub(super) fn or_dash(value: Option<impl Display>) -> String {

@@ -268,3 +268,39 @@ fn promtool_accepts_the_metrics() {
         Command::new("promtool").args(["check", "metrics"]).stdin(metrics).output().unwrap();
     assert!(verdict.status.success(), "{}", String::from_utf8_lossy(&verdict.stderr));
 }
+
+#[test]
+fn a_call_named_in_another_script_is_found_listed_and_restored() {
+    let site = Site::new();
+    let config = "state_dir = 'state'\n[[network]]\nname = 'Köln'\naddress = '127.0.0.1'\n";
+    let mut gateway = site.run("nbgw.toml", config);
+    for name in ["東京 1", "plain"] {
+        let call = json!({ "name": name, "terminations": [{ "type": "rtp", "network": "Köln" }] });
+        assert_eq!(gateway.ask("POST", "/v1/calls", call).0, 201);
+    }
+    drop(gateway);
+    let mut gateway = site.run("nbgw.toml", config);
+    for path in ["/v1/calls/東京 1", "/v1/calls/%E6%9D%B1%E4%BA%AC%201"] {
+        assert_eq!(gateway.get(path)["name"], "東京 1");
+    }
+    assert!(gateway.client.request("GET", "/metrics", "").unwrap().1.contains("network=\"Köln\""));
+    let api = gateway.address.to_string();
+    let table = site.nbgw(&["calls", "--api", &api]).unwrap();
+    // Each of the two characters is as wide as two letters.
+    let column = |name: &str| {
+        table.replace("東京", "wide").lines().find(|it| it.contains(name)).unwrap().find("rtp")
+    };
+    assert_eq!(column("wide 1").unwrap(), column("plain").unwrap(), "{table}");
+    site.nbgw(&[
+        "capture",
+        "--api",
+        &api,
+        "--call",
+        "東京 1",
+        "--seconds",
+        "1",
+        "-w",
+        "call.pcapng",
+    ])
+    .unwrap();
+}

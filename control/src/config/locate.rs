@@ -30,11 +30,7 @@ fn syntax(text: &str, piece: &Piece, error: &toml::de::Error) -> Error {
     let number = line_at(text, piece.offset_in_file(error.span().map_or(0, |span| span.start)));
     let line = text.lines().nth(number - 1).unwrap_or_default();
     let code = line.split('#').next().unwrap_or_default();
-    let remedy = if text.contains('\r') && !text.contains('\n') {
-        "save it with LF or CRLF line ends".into()
-    } else if code.starts_with("```") {
-        "take out the lines of the Markdown code fence".into()
-    } else if let Some(stray) = code.chars().find(|c| !c.is_ascii()) {
+    let remedy = if let Some(stray) = code.chars().find(|c| !c.is_ascii()) {
         format!("replace the character U+{:04X} with plain ASCII", u32::from(stray))
     } else if error.message().contains("duplicate") {
         "keep only one of the two".into()

@@ -6,6 +6,7 @@ mod locate;
 mod network;
 mod pieces;
 mod tables;
+mod tidy;
 mod transcoding;
 
 use std::fmt;
@@ -76,7 +77,7 @@ fn read_list<T: DeserializeOwned>(
     for (index, piece) in pieces.into_iter().enumerate() {
         let here = |error: Error| error.at_item(key, index);
         let document = locate::parse(text, &piece)?;
-        list.extend(document[key].get(0).map(input::from_value).transpose().map_err(here)?);
+        list.extend(document[key].get(0).map(input::from_file_value).transpose().map_err(here)?);
     }
     Ok(was_cut.then_some(list))
 }
@@ -112,7 +113,8 @@ impl Default for ConfigFile {
 impl ConfigFile {
     pub fn read(path: &Path) -> std::result::Result<Self, ConfigError> {
         let mut file = Self { path: path.into(), text: String::new() };
-        file.text = read_text(path).map_err(|error| file.locate(error))?;
+        let text = read(path).and_then(|octets| tidy::tidy(&octets));
+        file.text = text.map_err(|error| file.locate(error))?;
         Ok(file)
     }
 
@@ -140,13 +142,15 @@ impl ConfigFile {
 }
 
 pub(crate) fn read_text(path: &Path) -> Result<String> {
+    Ok(input::decode_text(&read(path)?)?.into_owned())
+}
+
+fn read(path: &Path) -> Result<Vec<u8>> {
     let mut octets = Vec::new();
     let read = std::fs::File::open(path)
         .and_then(|file| file.take(MAX_FILE_OCTETS + 1).read_to_end(&mut octets));
     let (cause, remedy) = match read {
-        Ok(size) if size as u64 <= MAX_FILE_OCTETS => {
-            return Ok(input::decode_text(&octets)?.into_owned());
-        }
+        Ok(size) if size as u64 <= MAX_FILE_OCTETS => return Ok(octets),
         Ok(_) => ("the file is over 64 MiB".into(), "set further calls up through the API"),
         Err(error) => (format!("the file cannot be read: {error}"), "check its path and its mode"),
     };

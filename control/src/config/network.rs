@@ -150,7 +150,7 @@ impl NetworkTable {
     }
 
     fn resolve(self) -> Result<Network> {
-        input::check_name(&self.name)?;
+        input::check_name_in_any_script(&self.name)?;
         let address = self.address.to_canonical();
         if address.is_unspecified() || address.is_multicast() {
             let cause = format!("{address} is not an address that peers can be told to send to");

@@ -111,7 +111,7 @@ pub(super) fn read(value: &serde_json::Value) -> Result<Config> {
         network,
         circuit,
         call,
-    } = input::from_value(value)?;
+    } = input::from_file_value(value)?;
     let in_dataplane = |error: Error| error.at("dataplane");
     let (listen, secrets) = api.resolve().map_err(|error| error.at("api"))?;
     let (networks, settings) = network::resolve_all(network)?;

@@ -68,7 +68,7 @@ impl Client {
     pub fn stream(mut self, path: &str, pause: Duration) -> anyhow::Result<impl Read + use<>> {
         self.stream = reach(&self.address, self.trust.as_ref(), pause + TIMEOUT)?;
         // In this version a body is not cut into chunks, and ends with the connection.
-        let request = format!("GET {path} HTTP/1.0\r\n{}\r\n", self.headers);
+        let request = format!("GET {} HTTP/1.0\r\n{}\r\n", percent_encoded(path), self.headers);
         let reply = self.stream.get_mut().write_all(request.as_bytes());
         match reply.and_then(|()| self.read_reply()).with_context(|| self.not_a_gateway())? {
             (200, _) => Ok(self.stream),
@@ -93,6 +93,7 @@ impl Client {
         requests: impl IntoIterator<Item = (&'a str, &'a str, String)>,
     ) -> anyhow::Result<()> {
         let write = |(method, path, body): (&str, &str, String)| {
+            let path = percent_encoded(path);
             format!(
                 "{method} {path} HTTP/1.1\r\n{}Content-Length: {}\r\n\r\n{body}",
                 self.headers,
@@ -209,6 +210,15 @@ fn open(address: &ApiAddress, patience: Duration) -> io::Result<Box<dyn Stream>>
             stream
         }
     }
+}
+
+/// A call's name may have spaces, and be in any script.
+fn percent_encoded(path: &str) -> String {
+    let encode = |octet: u8| match octet.is_ascii_graphic() {
+        true => char::from(octet).to_string(),
+        false => format!("%{octet:02X}"),
+    };
+    path.bytes().map(encode).collect()
 }
 
 #[cfg(test)]

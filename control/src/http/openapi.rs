@@ -46,6 +46,10 @@ use crate::model::{
 struct Description;
 
 const NAME: &str = "^[A-Za-z0-9_:@+-][A-Za-z0-9_.:@+-]{0,63}$";
+const NAME_IN_ANY_SCRIPT: &str = concat!(
+    r"^(?![. ])[^\x00-\x1f!-'*/;-?\[-^`{-\xa0\u061c\u1680\u2000-\u200b\u200e\u200f",
+    r"\u2028-\u202f\u205f-\u206f\u3000\ufeff]{1,64}(?<! )$"
+);
 const CODEC: &str =
     "^[A-Za-z0-9._+-]{1,64}(/([1-9]|[1-9][0-9]|1[0-9]{2}|2[0-4][0-9]|25[0-5])000(/[0-9]{1,2})?)?$";
 const ONE_LINE: &str = r"^[^\u0000-\u001f\u007f-\u009f]*$";
@@ -88,7 +92,7 @@ fn limits() -> Value {
         "TerminationRequest": {
             "label": { "maxLength": 128, "pattern": ONE_LINE },
             "codec": codec,
-            "network": name,
+            "network": { "pattern": NAME_IN_ANY_SCRIPT },
             "local_port": { "minimum": 2, "maximum": 65_534, "multipleOf": 2 },
             "remote": { "pattern": address },
             "remote_rtcp": { "pattern": address },
@@ -115,7 +119,7 @@ fn limits() -> Value {
         },
         "RtpFormat": { "codec": codec, "payload_type": range(0, 127), "fmtp": fmtp },
         "CallRequest": {
-            "name": { "pattern": NAME, "not": { "type": "string", "pattern": r"^\+*[0-9]*$" } },
+            "name": { "pattern": NAME_IN_ANY_SCRIPT, "not": { "type": "string", "pattern": r"^\+*[0-9]*$" } },
             "terminations": { "maxItems": 2 * MAX_TERMINATIONS },
         },
         "IpbcpInput": {
@@ -129,7 +133,7 @@ fn limits() -> Value {
         },
         "CircuitRequest": {
             "name": name,
-            "network": name,
+            "network": { "pattern": NAME_IN_ANY_SCRIPT },
             "local_port": range(1, 65_535),
             "remote": { "pattern": address },
             "timeslots": { "pattern": format!("^{slots}(, ?{slots})*$") },

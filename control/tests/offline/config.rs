@@ -25,8 +25,8 @@ fn an_error_names_line_key_cause_and_remedy() {
             "f:5: network[0].dscp: 64 is out of range; give a number from 0 to 63",
         ),
         (
-            "mtu = '1500'".into(),
-            "f:5: network[0].mtu: the text \"1500\" does not fit here; give a whole number, without quotes",
+            "mtu = '1.500'".into(),
+            "f:5: network[0].mtu: the text \"1.500\" does not fit here; give a whole number, without quotes",
         ),
         (
             "vlan = 7".into(),
@@ -58,8 +58,14 @@ fn an_error_names_line_key_cause_and_remedy() {
 #[test]
 fn usual_slips_are_explained() {
     let cases = [
-        ("ports = “16384-32767”", "f:5: ", "U+201C"),
-        ("```", "f:5: ", "code fence"),
+        ("ports = “16384-32767", "f:5: ", "U+201C"),
+        ("dscp = '64'", "f:5: network[0].dscp", "out of range"),
+        ("dscp = ''", "f:5: network[0].dscp", "whole number"),
+        (
+            "[[circuit]]\nname = 'Köln'\nlocal_port = 9\nremote = '127.0.0.2:9'",
+            "f:6: circuit[0].name",
+            "ASCII",
+        ),
         ("name = 'again'", "f:5: ", "keep only one"),
         ("ports = '16385-16386'", "f:5: network[0].ports", "no even port"),
         ("mtu = nan", "f:5: network[0].mtu", "whole number"),
@@ -77,7 +83,7 @@ fn usual_slips_are_explained() {
         assert!(message.starts_with(start) && message.contains(words), "{message}");
     }
     assert!(verdict("").unwrap_err().contains("add a [[network]]"));
-    let latin1 = verdict([NETWORK.as_bytes(), b"# K\xf6ln"].concat());
+    let latin1 = verdict([NETWORK.as_bytes(), b"interface = 'K\xf6ln'"].concat());
     assert_eq!(
         latin1.unwrap_err(),
         "f: line 5 has the octet 0xf6, which is not UTF-8; save it as UTF-8"
@@ -98,6 +104,82 @@ fn a_bom_crlf_and_utf16_read_the_same() {
         }
     }
     assert!(verdict(format!("{marked}bad = 1")).unwrap_err().starts_with("f:11: "));
+}
+
+#[test]
+fn a_file_as_people_save_it_reads_as_a_clean_one() {
+    let call =
+        "[[call]]\nterminations = [{ type = 'rtp', rtcp = false, label = \"a\u{a0}“b” # c\" }]\n";
+    let clean = format!("{NETWORK}{CIRCUIT}timeslots = '7'\nidle_pattern = 0x7e\n{call}");
+    let expected = verdict(&clean).unwrap();
+    assert!(expected.contains(r"a\u{a0}“b” # c"), "{expected}");
+    let with = |octets: &[u8], old: &str| {
+        clean.split(old).map(str::as_bytes).collect::<Vec<_>>().join(octets)
+    };
+    let variants = [
+        // Windows-1252, and Shift JIS, whose second octets may be ASCII.
+        with(b" # M\xfcnchen \x93Nord\x94\n", "\n"),
+        with(b" # \x95\x5c \"\r\n", "\n"),
+        with(b"\xa0=\xa0", " = "),
+        with("\u{a0}=\u{202f}\u{200b}".as_bytes(), " = "),
+        with("\n\u{3000}".as_bytes(), "\n"),
+        with(b"\r", "\n"),
+        with(b"= \"50000\"", "= 50000"),
+        with(b"' 0x7e '", "0x7e"),
+        with(b"'False'", "false"),
+        with(b"7", "'7'"),
+        with("“e1”".as_bytes(), "'e1'"),
+        with("„e1“".as_bytes(), "'e1'"),
+        with("‘e1’".as_bytes(), "'e1'"),
+        with("\u{feff}[[circuit]]".as_bytes(), "[[circuit]]"),
+        format!("```toml\n{}```\n", clean.trim_start()).into(),
+    ];
+    for variant in variants {
+        let shown = variant.escape_ascii().to_string();
+        assert!(
+            variant != clean.as_bytes() && verdict(&variant).as_ref() == Ok(&expected),
+            "{shown}: {:?}",
+            verdict(&variant)
+        );
+    }
+    let wrong = verdict([&with(b"\xa0# \xfc\r", "\n")[..], b"zzz = 1"].concat()).unwrap_err();
+    assert!(wrong.starts_with(&format!("f:{}: call[0].zzz", clean.lines().count() + 1)), "{wrong}");
+}
+
+#[test]
+fn calls_and_networks_are_named_in_any_script() {
+    let named = |name: &str| {
+        verdict(format!(
+            "[[network]]\nname = \"{name}\"\naddress = '127.0.0.1'\n\
+             [[call]]\nname = \"{name}\"\nterminations = [{{ type = 'rtp', network = \"{name}\" }}]"
+        ))
+    };
+    for name in [
+        "Köln",
+        "Ko\u{308}ln (Süd), 2",
+        "Москва 1",
+        "東京",
+        "दिल्ली",
+        "می\u{200c}رود",
+        &"界".repeat(64),
+    ] {
+        named(name).expect(name);
+    }
+    for name in [
+        "a/b",
+        "a?",
+        "a%20",
+        " a",
+        "a ",
+        "..",
+        r"a\n",
+        r"a\u009b",
+        r"a\u202e",
+        r"a\u00a0b",
+        &"界".repeat(65),
+    ] {
+        assert!(named(name).unwrap_err().contains("is not a valid name"), "{name}");
+    }
 }
 
 const EXAMPLE: &str = include_str!("../../../examples/trunk.toml");

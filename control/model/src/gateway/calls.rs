@@ -240,7 +240,7 @@ impl<B: Backend> Gateway<B> {
     }
 
     pub(super) fn check_call_name(&self, id: CallId, name: &str) -> Result<()> {
-        input::check_name(name)?;
+        input::check_name_in_any_script(name)?;
         if name.trim_start_matches('+').bytes().all(|octet| octet.is_ascii_digit()) {
             let cause = format!("`{name}` could be taken for a call's id");
             return Err(Error::invalid("name", cause, "put a letter in it"));

@@ -12,7 +12,12 @@ use crate::error::printable;
 use crate::{Error, ErrorKind, Result};
 
 pub fn from_value<T: DeserializeOwned>(value: &Value) -> Result<T> {
-    T::deserialize(Decoder(value))
+    T::deserialize(Decoder(value, Quotes::Strict))
+}
+
+/// A file is typed by hand, so there `"20"` is 20 and `"true"` is true, and the reverse for 20.
+pub fn from_file_value<T: DeserializeOwned>(value: &Value) -> Result<T> {
+    T::deserialize(Decoder(value, Quotes::Optional))
 }
 
 pub fn parse_json(body: &[u8]) -> Result<Value> {
@@ -84,7 +89,37 @@ pub fn choose_among(word: &str, choices: &[&str]) -> String {
     }
 }
 
-struct Decoder<'a>(&'a Value);
+#[derive(Clone, Copy, PartialEq)]
+enum Quotes {
+    Strict,
+    Optional,
+}
+
+struct Decoder<'a>(&'a Value, Quotes);
+
+impl Decoder<'_> {
+    /// The text in quotes that may be left out.
+    fn unquoted(&self) -> Option<&str> {
+        self.0.as_str().filter(|_| self.1 == Quotes::Optional).map(str::trim)
+    }
+}
+
+macro_rules! deserialize_numbers {
+    ($($method:ident)*) => {$(
+        fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+            match self.unquoted().and_then(parse_integer) {
+                Some(number @ ..0) => visitor.visit_i64(number),
+                Some(number) => visitor.visit_u64(number.unsigned_abs()),
+                None => self.deserialize_any(visitor),
+            }
+        }
+    )*};
+}
+
+/// With no separators: "1.500" and "1,500" are different numbers in different countries.
+fn parse_integer(text: &str) -> Option<i64> {
+    text.strip_prefix("0x").map_or_else(|| text.parse(), |hex| i64::from_str_radix(hex, 16)).ok()
+}
 
 impl<'de> de::Deserializer<'de> for Decoder<'de> {
     type Error = Error;
@@ -99,8 +134,10 @@ impl<'de> de::Deserializer<'de> for Decoder<'de> {
                 _ => visitor.visit_f64(number.as_f64().unwrap_or(f64::NAN)),
             },
             Value::String(text) => visitor.visit_borrowed_str(text).map_err(|e| explain(e, text)),
-            Value::Array(items) => visitor.visit_seq(Items(items.iter().enumerate())),
-            Value::Object(table) => visitor.visit_map(Entries { rest: table.iter(), next: None }),
+            Value::Array(items) => visitor.visit_seq(Items(items.iter().enumerate(), self.1)),
+            Value::Object(table) => {
+                visitor.visit_map(Entries { rest: table.iter(), next: None, quotes: self.1 })
+            }
         }
     }
 
@@ -134,9 +171,28 @@ impl<'de> de::Deserializer<'de> for Decoder<'de> {
         visitor.visit_enum(StrDeserializer::new(variant.unwrap_or(&word)))
     }
 
+    fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        match self.unquoted().and_then(|text| text.to_ascii_lowercase().parse().ok()) {
+            Some(value) => visitor.visit_bool(value),
+            None => self.deserialize_any(visitor),
+        }
+    }
+
+    fn deserialize_string<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        match self.0.as_u64().filter(|_| self.1 == Quotes::Optional) {
+            Some(number) => visitor.visit_string(number.to_string()),
+            None => self.deserialize_any(visitor),
+        }
+    }
+
+    deserialize_numbers! {
+        deserialize_i8 deserialize_i16 deserialize_i32 deserialize_i64
+        deserialize_u8 deserialize_u16 deserialize_u32 deserialize_u64
+    }
+
     serde::forward_to_deserialize_any! {
-        bool i8 i16 i32 i64 u8 u16 u32 u64 f32 f64 char str string bytes byte_buf unit unit_struct
-        newtype_struct seq tuple tuple_struct map identifier ignored_any
+        f32 f64 char str bytes byte_buf unit unit_struct newtype_struct seq tuple tuple_struct map
+        identifier ignored_any
     }
 }
 
@@ -155,14 +211,14 @@ fn explain(error: Error, text: &str) -> Error {
     Error::new(error.kind, format!("`{}` is not {what}", printable(text)), remedy)
 }
 
-struct Items<'a>(std::iter::Enumerate<std::slice::Iter<'a, Value>>);
+struct Items<'a>(std::iter::Enumerate<std::slice::Iter<'a, Value>>, Quotes);
 
 impl<'de> de::SeqAccess<'de> for Items<'de> {
     type Error = Error;
 
     fn next_element_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Result<Option<T::Value>> {
         let Some((index, item)) = self.0.next() else { return Ok(None) };
-        seed.deserialize(Decoder(item)).map(Some).map_err(|error| error.at_index(index))
+        seed.deserialize(Decoder(item, self.1)).map(Some).map_err(|error| error.at_index(index))
     }
 
     fn size_hint(&self) -> Option<usize> {
@@ -173,6 +229,7 @@ impl<'de> de::SeqAccess<'de> for Items<'de> {
 struct Entries<'a> {
     rest: serde_json::map::Iter<'a>,
     next: Option<(&'a String, &'a Value)>,
+    quotes: Quotes,
 }
 
 impl<'de> de::MapAccess<'de> for Entries<'de> {
@@ -185,7 +242,7 @@ impl<'de> de::MapAccess<'de> for Entries<'de> {
 
     fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value> {
         let (key, value) = self.next.take().expect("serde asks for a key before its value");
-        seed.deserialize(Decoder(value)).map_err(|error| error.at(key))
+        seed.deserialize(Decoder(value, self.quotes)).map_err(|error| error.at(key))
     }
 }
 

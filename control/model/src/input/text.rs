@@ -18,6 +18,11 @@ pub fn decode_text(octets: &[u8]) -> Result<Cow<'_, str>> {
     }
 }
 
+/// Whether `octets` start as UTF-16 or UTF-32 does.
+pub fn is_wide_text(octets: &[u8]) -> bool {
+    matches!(octets, [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [_, 0, ..] | [0, _, ..])
+}
+
 fn utf8(octets: &[u8]) -> Result<Cow<'_, str>> {
     str::from_utf8(octets).map(Cow::Borrowed).map_err(|error| {
         let (good, bad) = octets.split_at(error.valid_up_to());

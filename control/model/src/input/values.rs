@@ -9,13 +9,35 @@ use nbgw_wire::ids::{Dscp, PayloadType, Timeslot, Timeslots};
 use crate::error::{printable, within};
 use crate::{Error, Result};
 
-/// Names go into URLs, signalling, logs and metric labels as they are, so their alphabet is small.
+/// A circuit's name is part of its MGCP and H.248 names, so its alphabet is small.
 pub fn check_name(name: &str) -> Result<()> {
     let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.:@+".contains(c);
-    if (1..=64).contains(&name.len()) && name.chars().all(allowed) && !name.starts_with('.') {
+    check_alphabet(
+        name,
+        allowed,
+        "use 1 to 64 ASCII letters, digits and `-_.:@+`, and no dot at the start",
+    )
+}
+
+/// For calls and networks. Their names go into URLs, logs and terminals, so what would part a URL,
+/// cannot be seen or turns text around is left out.
+pub fn check_name_in_any_script(name: &str) -> Result<()> {
+    let allowed = |c: char| match c {
+        ..'\u{80}' => c.is_ascii_alphanumeric() || "-_.:@+,() ".contains(c),
+        '\u{61c}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{202a}'..='\u{202e}' => false,
+        '\u{2060}'..='\u{206f}' | '\u{feff}' => false,
+        _ => !c.is_control() && !c.is_whitespace(),
+    };
+    let remedy = "use 1 to 64 characters of any script, digits, `-_.:@+,()` and spaces between \
+                  them, and no dot at the start";
+    check_alphabet(name, allowed, remedy)
+}
+
+fn check_alphabet(name: &str, allowed: impl Fn(char) -> bool, remedy: &str) -> Result<()> {
+    let is_framed_well = !name.starts_with(['.', ' ']) && !name.ends_with(' ');
+    if (1..=64).contains(&name.chars().count()) && name.chars().all(allowed) && is_framed_well {
         return Ok(());
     }
-    let remedy = "use 1 to 64 ASCII letters, digits and `-_.:@+`, and no dot at the start";
     let cause = match name {
         "" => "the name is empty".into(),
         _ => format!("`{}` is not a valid name", printable(name)),
