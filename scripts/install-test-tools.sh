@@ -6,7 +6,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 readonly packages=(
-    curl dpkg-dev erlang-dev erlang-megaco espeak-ng ethtool ffmpeg g++ gcc git iproute2 iputils-ping
+    bsdutils curl dpkg-dev erlang-dev erlang-megaco espeak-ng ethtool ffmpeg g++ gcc git iproute2 iputils-ping
     libopencore-amrnb0 libopencore-amrwb0 libosmo-mgcp-client-dev libvo-amrwbenc0
     libosmocore-dev nftables openssl osmo-mgw procps prometheus python3-venv rtpengine-daemon systemd tmux tshark util-linux valgrind
 )

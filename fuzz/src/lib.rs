@@ -1,6 +1,7 @@
 //! A module for each fuzz target. Its `seeds` makes valid inputs, and its `run` takes any input and
 //! says whether that was accepted.
 
+pub mod capture;
 pub mod engine;
 pub mod frames;
 pub mod h248;

@@ -9,6 +9,7 @@ mod commands;
 mod doctor;
 mod guest;
 mod h248;
+mod inspect;
 mod layers;
 mod links;
 mod manual;

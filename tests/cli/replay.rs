@@ -25,7 +25,7 @@ pub(crate) fn replay(site: &Site, config: &str, input: &Path) -> Result<String, 
     site.nbgw(&["replay", "--config", "replay.toml", input.to_str().unwrap(), "out.pcap"])
 }
 
-fn frames(path: &Path) -> Vec<(Duration, Vec<u8>)> {
+pub(crate) fn frames(path: &Path) -> Vec<(Duration, Vec<u8>)> {
     let mut reader = PcapReader::new(fs::File::open(path).unwrap()).unwrap();
     let next =
         || reader.next_packet().map(Result::unwrap).map(|p| (p.timestamp, p.data.into_owned()));

@@ -26,9 +26,11 @@ const MAX_STEP: u16 = 8;
 /// A packet that follows adds two to a score, and any other takes one off. This score settles it.
 const SETTLED: u8 = 8;
 
-/// So many flows and streams that have shown nothing yet are kept. It is twice the streams that
-/// fit between two addresses.
+/// With so many more flows and streams, those that have shown nothing are forgotten.
 const MAX_UNPROVED: usize = 1 << 17;
+
+/// But not those heard this recently, or in a very busy capture none would live to its second packet.
+const GRACE: Duration = Duration::from_millis(200);
 
 /// A datagram that was captured in part is of use with an RTP header and one of UP, or a control word.
 pub(crate) const LEAST_CAPTURED: usize = 16;
@@ -63,6 +65,7 @@ impl Guess {
 #[derive(Default)]
 struct FlowEvidence {
     packets: u32,
+    last_at: Duration,
     scores: [u8; 3],
     settled: Option<Guess>,
     line: Option<Box<LineEvidence>>,
@@ -91,12 +94,13 @@ impl Discovery {
             return;
         };
         if self.flows.len() + self.streams.len() > 2 * self.proved + MAX_UNPROVED {
-            self.flows.retain(|_, flow| flow.verdict().is_some());
-            self.streams.retain(|_, stream| stream.has_followed());
+            let since = packet.at.saturating_sub(GRACE);
+            self.flows.retain(|_, flow| flow.verdict().is_some() || flow.last_at >= since);
+            self.streams.retain(|_, stream| stream.is_worth_keeping(since));
             self.proved = self.flows.len() + self.streams.len();
         }
         let (flow, at) = (self.flows.entry(udp.flow).or_default(), packet.at);
-        flow.packets = flow.packets.saturating_add(1);
+        (flow.packets, flow.last_at) = (flow.packets.saturating_add(1), at);
         for guess in Guess::ALL {
             if flow.settled.is_some_and(|settled| settled != guess) {
                 continue;

@@ -61,11 +61,12 @@ pub(super) struct PayloadEvidence {
     examined: u16,
     /// A bit for each size seen, modulo 128.
     sizes: u128,
-    /// The packet before: its header, its time, and the octets of its payload or SDU.
-    last: Option<(Header, Duration, usize)>,
+    /// The packet before: its header, its time, and the octets of its payload and of its SDU.
+    last: Option<(Header, Duration, usize, usize)>,
     neighbours: u16,
-    /// Neighbours whose timestamps step by one tick an octet, and by two.
-    linear: [u16; 2],
+    /// Neighbours whose timestamps step as at 64 kbit/s: by their payloads, and by their SDUs.
+    linear: u16,
+    linear_sdus: u16,
     ticks: u32,
     time: Duration,
     packet_ticks: Option<u32>,
@@ -98,7 +99,7 @@ impl PayloadEvidence {
         (self.examined, self.sizes) = (self.examined + 1, self.sizes | size);
         let pdu = Pdu::parse(payload).ok().filter(|_| self.payload_type.get() >= FIRST_DYNAMIC);
         self.pdus += u16::from(pdu.is_some());
-        let octets = match pdu {
+        let sdu_octets = match pdu {
             Some(Pdu::Control(control, body))
                 if control.procedure.0 <= Procedure::ERROR_EVENT.0 =>
             {
@@ -125,10 +126,10 @@ impl PayloadEvidence {
                 }
                 sdu.len()
             }
-            _ => payload.len(),
+            _ => 0,
         };
         let step = self.time_step(header, at);
-        self.last = Some((header, at, octets));
+        self.last = Some((header, at, payload.len(), sdu_octets));
         shape(payload).into_iter().for_each(|shape| self.shaped[shape] += 1);
         if self.payload_type.get() >= FIRST_DYNAMIC {
             self.examine_speech(payload, step);
@@ -138,14 +139,14 @@ impl PayloadEvidence {
 
     /// The step of the timestamp, if this is the next packet after the last.
     fn time_step(&mut self, header: Header, at: Duration) -> Option<u32> {
-        let (last, then, octets) = self.last?;
+        let (last, then, octets, sdu_octets) = self.last?;
         let step = header.timestamp.wrapping_sub(last.timestamp);
         if header.sequence != last.sequence.wrapping_add(1) || !(1..=1 << 16).contains(&step) {
             return None;
         }
         self.neighbours += 1;
-        self.linear[0] += u16::from(step as usize == octets);
-        self.linear[1] += u16::from(step as usize == 2 * octets);
+        self.linear += u16::from(step as usize == octets);
+        self.linear_sdus += u16::from([sdu_octets, 2 * sdu_octets].contains(&(step as usize)));
         (self.ticks, self.time) = (self.ticks + step, self.time + at.saturating_sub(then));
         self.packet_ticks = Some(self.packet_ticks.map_or(step, |shortest| shortest.min(step)));
         Some(step)
@@ -199,13 +200,13 @@ impl PayloadEvidence {
         let votes = |family: &Family| self.sdus_of[*family as usize];
         let best = Family::ALL.into_iter().rev().max_by_key(votes);
         match best.filter(|family| is_most(votes(family), self.sdus)) {
-            _ if is_most(self.linear[0] + self.linear[1], self.neighbours) => Codec::Clearmode,
+            _ if is_most(self.linear_sdus, self.neighbours) => Codec::Clearmode,
             family => family.map_or(Codec::Unknown, Codec::in_up),
         }
     }
 
     fn codec_of_payloads(&self, clock_hz: Option<u32>) -> Codec {
-        if is_most(self.linear[0], self.neighbours) && clock_hz.is_none_or(|clock| clock == 8000) {
+        if is_most(self.linear, self.neighbours) && clock_hz.is_none_or(|clock| clock == 8000) {
             return Codec::Clearmode;
         }
         // Compact EVS has no header, so nothing but its timing tells it from other payloads.

@@ -50,8 +50,8 @@ pub(super) struct StreamEvidence {
 }
 
 impl StreamEvidence {
-    pub(super) fn has_followed(&self) -> bool {
-        self.has_followed
+    pub(super) fn is_worth_keeping(&self, heard_since: Duration) -> bool {
+        self.has_followed || self.span.is_some_and(|(_, last)| last >= heard_since)
     }
 
     /// Whether the packet follows, or proves itself as a UP control frame.

@@ -10,7 +10,7 @@ const PART_STEP_S: f64 = 0.02;
 impl Timeline {
     pub(super) fn new(start_s: f64, end_s: f64) -> Self {
         let part_s = ((end_s - start_s) / MAX_PARTS / PART_STEP_S).ceil().max(5.0) * PART_STEP_S;
-        let parts = ((end_s - start_s) / part_s).round().max(1.0) as usize;
+        let parts = ((end_s - start_s + PART_STEP_S / 8.0) / part_s) as usize;
         // Half a packet early, so that jitter does not move packets across the edges.
         Self {
             start_s: start_s - PART_STEP_S / 8.0,

@@ -74,6 +74,7 @@ fn describe(frame: up::Initialisation, table: &RfcSet) -> Initialisation {
         ipti: rfc.ipti,
         mode: match codec {
             Codec::Speech(family, _) => family.frame_type_of(rfc.bits()).map(mode_name),
+            Codec::Clearmode if rfc.bits() > 0 => Some("64 kbit/s".into()),
             _ => None,
         },
     };

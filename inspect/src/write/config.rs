@@ -93,10 +93,23 @@ pub fn config(report: &Report, chosen: Option<&Stream>) -> anyhow::Result<String
     }
     let by_flow: Map<Flow, &Stream> = report.streams.iter().map(|it| (it.flow(), it)).collect();
     for stream in calls {
-        let keys = termination(stream, by_flow.get(&stream.flow().reversed()).copied()).join(", ");
+        let reverse = by_flow.get(&stream.flow().reversed()).copied();
+        let lacks_table = stream.format.up
+            && ![Some(stream), reverse].into_iter().flatten().any(has_initialisation);
+        out += match (lacks_table, stream.compressed > 0) {
+            (false, _) => "\n",
+            (true, false) => {
+                "\n# The capture has no Initialisation for this stream, so its PDUs are relayed unread.\n"
+            }
+            (true, true) => {
+                "\n# The capture has no Initialisation for this stream, so its frames will be dropped.\n\
+                 # To relay them unread, make the configuration from the output of `--demux`, and replay that.\n"
+            }
+        };
+        let keys = termination(stream, reverse, lacks_table && stream.compressed == 0).join(", ");
         writeln!(
             out,
-            "\n[[call]]\nname = \"stream-{}\"\nterminations = [{{ {keys} }}]",
+            "[[call]]\nname = \"stream-{}\"\nterminations = [{{ {keys} }}]",
             stream.number
         )?;
     }
@@ -165,9 +178,10 @@ fn circuit(stream: &Stream, line: Line) -> anyhow::Result<String> {
 }
 
 /// The keys of the termination that receives `stream`, and that sent `reverse`.
-fn termination(stream: &Stream, reverse: Option<&Stream>) -> Vec<String> {
-    let is_up = stream.format.up;
+fn termination(stream: &Stream, reverse: Option<&Stream>, is_unread: bool) -> Vec<String> {
+    let is_up = stream.format.up && !is_unread;
     let codec = match (stream.codec, stream.format.codec) {
+        _ if is_unread => format!("IUFP/{}", stream.clock_hz.unwrap_or(16_000)),
         (_, Codec::Unknown) if is_up => "IUFP".into(),
         (Some(name), Codec::Speech(..) | Codec::Clearmode) => name.into(),
         (name, _) => match stream.clock_hz.filter(|clock_hz| *clock_hz != 8000) {

@@ -45,9 +45,18 @@ pub fn html(report: &Report, name: &str, out: &mut impl Write) -> io::Result<()>
     }
     let mut listed = worst[..worst.len().min(MAX_ROWS)].to_vec();
     listed.sort_by_key(|it| it.number);
+    // A lone answer to an Initialisation has nothing to plot.
+    worst.retain(|it| it.packets > 1 || faults(it) > 0);
     let plotted = &worst[..worst.len().min(MAX_PLOTTED)];
     let about = "One for each direction. Jitter is that of RFC 3550, at its highest.";
-    section("Streams", about, &tables::streams(listed.into_iter()), worst.len(), plotted, out)?;
+    section(
+        "Streams",
+        about,
+        &tables::streams(listed.into_iter()),
+        report.streams.len(),
+        plotted,
+        out,
+    )?;
     let about =
         "The saving is in IP octets, against one packet with a whole RTP header for each PDU.";
     section(
@@ -124,11 +133,7 @@ fn overview(report: &Report, worst: &Stream, out: &mut impl Write) -> io::Result
             sum(|it| it.reordered).to_string(),
             plural(sum(|it| it.duplicates), "duplicate"),
         ),
-        (
-            "Jitter",
-            jitter.map_or("-".into(), |ms| format!("{ms:.2} ms")),
-            "the highest of any stream".into(),
-        ),
+        ("Jitter", jitter.map_or("-".into(), |ms| format!("{ms:.2} ms")), "at its highest".into()),
         (
             "CRC errors",
             sum(|it| it.crc_errors.unwrap_or(0)).to_string(),

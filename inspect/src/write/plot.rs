@@ -52,7 +52,7 @@ pub(super) fn plot(
     let Timeline { start_s, part_s, ref parts } = *timeline;
     // The last part is not filled, and would show as a fall in the rate.
     let whole =
-        if quantity == Quantity::Rate { parts.len().saturating_sub(2).max(1) } else { parts.len() };
+        if quantity == Quantity::Rate { parts.len().saturating_sub(1).max(1) } else { parts.len() };
     let values: Vec<f64> = parts[..whole].iter().map(|part| quantity.of(part, part_s)).collect();
     let (title, least) = match quantity {
         Quantity::Rate => ("Packets a second".into(), 4.0),

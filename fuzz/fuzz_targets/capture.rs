@@ -1,0 +1,3 @@
+#![no_main]
+
+nbgw_fuzz::target!(capture);
