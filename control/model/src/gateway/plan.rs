@@ -68,7 +68,7 @@ impl<B: Backend> Gateway<B> {
         plan.processors = self.admit_transcoders(old, &plan)?;
         plan.choose_tables();
         plan.choose_packet_sizes();
-        plan.choose_order();
+        plan.choose_buffers();
         Ok(plan)
     }
 
@@ -139,12 +139,17 @@ impl Plan {
         Ok(())
     }
 
-    /// TS 29.414 7.4.9: to and from Iu, frames never pass out of order.
-    fn choose_order(&mut self) {
-        let has_iu = self.drafts.iter().any(|draft| draft.bearer().is_some_and(|it| it.spec.iu));
+    /// To and from Iu, frames never pass out of order (TS 29.414 7.4.9). Only a call with plain RTP
+    /// needs room for its long packets.
+    fn choose_buffers(&mut self) {
+        let specs = || self.drafts.iter().filter_map(Draft::bearer).map(|bearer| &bearer.spec);
+        let (has_iu, has_long) =
+            (specs().any(|it| it.iu), specs().any(|it| it.gives_long_packets()));
         for draft in &mut self.drafts {
             if let DraftTransport::Bearer(bearer) = &mut draft.transport {
                 bearer.spec.keeps_order = has_iu;
+                bearer.spec.takes_long_packets =
+                    has_long && (!bearer.spec.codec.is_framed() || bearer.spec.is_adapted());
             }
         }
     }

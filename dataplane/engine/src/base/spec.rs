@@ -148,6 +148,8 @@ pub struct BearerSpec {
     /// The playout delay while repacketising frames from another bearer. `None` where they come
     /// from a timeslot, in order and paced already.
     pub jitter: Option<Nanos>,
+    /// Whether those may be as long as the packets of plain RTP, which takes a larger buffer.
+    pub takes_long_packets: bool,
     pub dscp: Dscp,
     /// Whether the bearer takes PDUs from the multiplex port.
     pub accepts_mux: bool,
@@ -174,6 +176,11 @@ impl BearerSpec {
     /// The payload type under which the codec is sent.
     pub fn sent_payload_type(&self) -> PayloadType {
         self.remote_payload_type.unwrap_or(self.payload_type)
+    }
+
+    /// Whether its peer chooses how much 64 kbit/s media a packet has, up to 200 ms (RFC 3551 4.2).
+    pub fn gives_long_packets(&self) -> bool {
+        self.up.is_none() && matches!(self.codec, Codec::Clearmode | Codec::Pcma | Codec::Pcmu)
     }
 
     /// Whether the bearer gives and takes 64 kbit/s through a rate adaptor.

@@ -85,7 +85,7 @@ impl Payload {
             (Some(csd), ..) => Self::Csd(csd),
             (_, Media::Frames, _) => Self::Speech(Speech::new(spec)),
             (_, Media::Octets(law), Some(octets @ 1..)) => {
-                Self::Octets(Some(Box::new(Repacketiser::new(law, octets, spec.jitter))))
+                Self::Octets(Some(Box::new(Repacketiser::new(law, octets, spec))))
             }
             _ => Self::Octets(None),
         }
@@ -95,8 +95,8 @@ impl Payload {
     /// replaces. Says whether the stream that is sent starts afresh.
     pub(crate) fn modify(&mut self, new: &mut Self, spec: &BearerSpec, old: &BearerSpec) -> bool {
         let same_media = (spec.codec, spec.packet_octets) == (old.codec, old.packet_octets);
-        let goes_on =
-            same_media && (spec.jitter, spec.is_adapted()) == (old.jitter, old.is_adapted());
+        let buffer = |spec: &BearerSpec| (spec.jitter, spec.takes_long_packets, spec.is_adapted());
+        let goes_on = same_media && buffer(spec) == buffer(old);
         match (self, new) {
             (Self::Octets(_), Self::Octets(_)) if goes_on => {}
             (Self::Speech(speech), Self::Speech(new)) => speech.modify(

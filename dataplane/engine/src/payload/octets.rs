@@ -1,7 +1,9 @@
 //! 64 kbit/s media, and the cutting of it into packets of another size.
 
 use super::Transport;
-use crate::base::{Anchor, Content, DropReason, Frame, Law, Nanos, Playout, SourceId, Written};
+use crate::base::{
+    Anchor, BearerSpec, Content, DropReason, Frame, Law, Nanos, Playout, SourceId, Written,
+};
 
 /// Samples of fill after which a pacer takes its source to have paused, and pauses too.
 const DRY: i32 = 800;
@@ -13,9 +15,11 @@ pub(crate) enum Repacketiser {
 }
 
 impl Repacketiser {
-    pub(super) fn new(law: Law, packet_octets: u16, jitter: Option<Nanos>) -> Self {
-        match jitter {
-            Some(jitter) => Self::Pacer(Pacer::new(law, packet_octets, jitter)),
+    pub(super) fn new(law: Law, packet_octets: u16, spec: &BearerSpec) -> Self {
+        match spec.jitter {
+            Some(jitter) => {
+                Self::Pacer(Pacer::new(law, packet_octets, jitter, spec.takes_long_packets))
+            }
             None => {
                 let packet = Packet::new(law, packet_octets);
                 Self::Collector(Collector {
@@ -144,10 +148,10 @@ pub(crate) struct Pacer {
 }
 
 impl Pacer {
-    pub(super) fn new(law: Law, packet_octets: u16, jitter: Nanos) -> Self {
+    pub(super) fn new(law: Law, packet_octets: u16, jitter: Nanos, is_long: bool) -> Self {
         Self {
             packet: Packet::new(law, packet_octets),
-            playout: Playout::new(1, packet_octets.into(), jitter, law.fill(), true),
+            playout: Playout::new(1, packet_octets.into(), jitter, law.fill(), is_long),
             anchor: Anchor::default(),
             written_until: 0,
             deadline: Nanos(0),

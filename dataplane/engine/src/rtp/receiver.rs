@@ -201,8 +201,10 @@ impl Bearer {
         cx: &mut Context<'_>,
     ) -> Result<(), DropReason> {
         let shared = cx.directory.shared_bearer(self.sender.id);
-        let (sequence, fresh) =
-            (packet.header.sequence, self.track(Arrived { is_media: false, ..packet }, shared));
+        // Under another SSRC it is heeded, but displaces no media.
+        let Header { sequence, ssrc, .. } = packet.header;
+        let is_fresh = !self.receiver.stream.is_another(ssrc, shared)
+            && self.track(Arrived { is_media: false, ..packet }, shared).is_ok();
         let pdu = Pdu::parse(pdu).map_err(|cause| {
             // A frame with a bad header CRC may itself have been an Error Event.
             if let Some((Payload::Speech(_), mut outlet)) =
@@ -213,7 +215,7 @@ impl Bearer {
             fault(cause)
         })?;
         // One that comes late leaves a gap in the count, since the frames after it have their numbers.
-        if fresh.is_ok()
+        if is_fresh
             && sequence == shared.highest_sequence.get() as u16
             && let Some(parts) = &mut self.parts
         {

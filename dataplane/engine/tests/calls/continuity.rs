@@ -145,3 +145,17 @@ fn a_frame_that_the_peers_control_frames_have_overtaken_keeps_its_number() {
     let sent: Vec<_> = rig.take(A).iter().map(|it| (it.sequence(), it.payload()[0])).collect();
     assert_eq!(sent, [(1000, 0), (1003, 3), (1001, 1), (1002, 2)]);
 }
+
+#[test]
+fn a_control_frame_under_another_ssrc_is_answered_and_displaces_no_media() {
+    let (mut rig, mut far) = nb_to(rtp(A, Codec::Clearmode));
+    for number in 0..20 {
+        if number == 10 {
+            rig.feed(B, &Far { ssrc: 7, sequence: 9, ..far.clone() }.packet(&hex(INIT_320), 0));
+        }
+        rig.feed(B, &far.data(&[number; 40]));
+        rig.run(ms(5));
+    }
+    assert!(rig.take(A).iter().map(Sent::sequence).eq(1000..1020));
+    assert_eq!((rig.take(B).len(), rig.drops()), (1, vec![]));
+}

@@ -62,7 +62,7 @@ impl<B: Backend> Gateway<B> {
     /// Plain RTP may bring a timeslot up to 200 ms at once.
     pub(in crate::gateway) fn admit_long_packets(&mut self, call: &Call) {
         let mut bearers = call.terminations.iter().filter_map(|termination| termination.bearer());
-        if !bearers.any(|bearer| bearer.spec.up.is_none() && !bearer.spec.codec.is_framed()) {
+        if !bearers.any(|bearer| bearer.spec.gives_long_packets()) {
             return;
         }
         for termination in &call.terminations {

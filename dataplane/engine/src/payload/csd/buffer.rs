@@ -218,8 +218,7 @@ impl Placement {
         now: Nanos,
     ) -> Result<(), DropReason> {
         let samples = timestamp.wrapping_sub(self.last.2) as i32 / TICKS as i32;
-        let has_paused = steps > i32::from(DEPTH)
-            || (steps > 0 && samples > steps * self.period + self.period / 2);
+        let has_paused = steps > 0 && samples - self.period / 2 > steps.saturating_mul(self.period);
         if has_paused || now - *self.misfit_since.get_or_insert(now) >= PATIENCE {
             return Ok(());
         }

@@ -71,7 +71,9 @@ impl Csd {
         let data = spec.data?;
         let adaption = data.adaption?;
         Some(neighbourly(Self {
-            pacer: spec.jitter.map(|jitter| Box::new(Pacer::new(Law::Clear, BLOCK as u16, jitter))),
+            pacer: spec.jitter.map(|jitter| {
+                Box::new(Pacer::new(Law::Clear, BLOCK as u16, jitter, spec.takes_long_packets))
+            }),
             outlet: Outlet {
                 source: SourceId::NONE,
                 timestamp_offset: 0,
