@@ -315,7 +315,14 @@ fn judge_media(
     let excused = if keeps_order { story.overtaken() } else { HashSet::new() };
     let is_heard = |spoken: &Spoken| spoken.labels.iter().all(|label| set.contains(label));
     let mut is_unbroken = story.loss == 0;
-    for (fault, range) in &story.faults {
+    let mut longest = 0;
+    for (at, (fault, range)) in story.faults.iter().enumerate() {
+        // A new source does without the delay that longer packets had added, and cuts that much off.
+        let length = story.spoken[range.end - 1].labels.len();
+        longest = length.max(longest);
+        let next = story.faults.get(at + 1).map(|(fault, _)| fault);
+        let is_cut = matches!(next, Some(Fault::Restart { .. } | Fault::SecondSource { .. }));
+        let cut = if is_cut { (longest - length).div_ceil(length) } else { 0 };
         let due =
             range.clone().filter(|at| story.spoken[*at].arrival.is_some() && !excused.contains(at));
         let missing = due.map(|at| &story.spoken[at]).filter(|spoken| !is_heard(spoken));
@@ -338,7 +345,7 @@ fn judge_media(
             _ => (first.len(), MOST_LOST),
         };
         hold!(
-            lost <= most,
+            lost <= most + cut,
             "{fault:?} loses {lost} packets: {:?}",
             first.iter().chain(&second).map(|it| it.labels[0].0).take(12).collect::<Vec<_>>()
         );
@@ -380,7 +387,7 @@ fn judge_transcoded(story: &Story, from: Kind, rig: &Rig) -> Result<(), String> 
     Ok(())
 }
 
-fn simulate(seed: u64, kinds: [Kind; 2]) {
+fn simulate(seed: u64, kinds: [Kind; 2]) -> Result<(), String> {
     let (mut story, mut rig) = (Story::draw(seed, kinds[0]), call(kinds));
     let packets = ear::packets(kinds[1], &carry(&mut rig, std::mem::take(&mut story.datagrams)));
     let verdict =
@@ -388,14 +395,12 @@ fn simulate(seed: u64, kinds: [Kind; 2]) {
             true => judge_media(&story, kinds, packets),
             false => judge_transcoded(&story, kinds[0], &rig),
         });
-    if let Err(why) = verdict {
+    verdict.map_err(|why| {
         let Story { jitter, loss, faults, talker, .. } = story;
         let (drops, slips, mux) = (counted_drops(&rig), slips(&rig), talker.full_headers.is_some());
-        let text = format!(
+        format!(
             "seed {seed}, {kinds:?}: {why}\n  jitter {jitter} us, loss {loss}, mux {mux}, {faults:?}\n  {drops:?}, {slips} slips"
-        );
-        panic!("{text}");
-    }
+        )})
 }
 
 /// Every pair that can be joined.
@@ -423,5 +428,8 @@ fn no_peer_damages_the_stream_between_any_two_kinds_of_termination() {
     let runs = (first..)
         .take_while(goes_on)
         .map(|seed| simulate(seed, pairs[seed as usize % pairs.len()]));
-    println!("{} calls over {} pairs", runs.count(), pairs.len());
+    let verdicts: Vec<_> = runs.collect();
+    println!("{} calls over {} pairs", verdicts.len(), pairs.len());
+    let failures: Vec<String> = verdicts.into_iter().filter_map(Result::err).collect();
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
 }
