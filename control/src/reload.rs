@@ -84,8 +84,9 @@ impl Reloader {
         let copy = candidate.clone();
         let rehearse = move || {
             let mut state = State::default();
-            for record in serde_json::Deserializer::from_slice(&records).into_iter() {
-                state.apply(record.expect("it was just written"));
+            for block in records {
+                let records = serde_json::Deserializer::from_slice(&block).into_iter();
+                records.for_each(|record| state.apply(record.expect("it was just written")));
             }
             Difference::rehearsed(&copy.settings, workers, state).map_err(|e| copy.file.locate(e))
         };
@@ -151,11 +152,16 @@ impl Reloader {
         first
     }
 
-    /// As JSON in one block, which the other thread can free without burdening this one's heap.
-    async fn records(&self) -> Vec<u8> {
-        let mut json = Vec::new();
+    /// As JSON in blocks. One that grew would be copied whole, and small objects would burden this
+    /// thread's heap when the other frees them.
+    async fn records(&self) -> Vec<Vec<u8>> {
+        const BLOCK_OCTETS: usize = 64 << 10;
+        let mut json: Vec<Vec<u8>> = Vec::new();
         let mut add = |record: Record| {
-            serde_json::to_writer(&mut json, &record).expect("all maps have text keys");
+            let block = json.pop_if(|last| last.len() < BLOCK_OCTETS);
+            let mut block = block.unwrap_or_else(|| Vec::with_capacity(BLOCK_OCTETS + 4096));
+            serde_json::to_writer(&mut block, &record).expect("all maps have text keys");
+            json.push(block);
             Continue(())
         };
         self.gateway

@@ -12,8 +12,8 @@ use toml_parser::lexer::{Token, TokenKind};
 
 use crate::{Error, ErrorKind};
 
-/// These bound the memory of what has been read. 100,000 calls of four terminations fit.
-const MAX_TABLES: usize = 520_000;
+/// These bound the memory of what has been read. 100,000 calls of three terminations fit.
+const MAX_TABLES: usize = 410_000;
 const MAX_KEYS: usize = 4_000_000;
 
 /// These bound the parser's memory, to about 200 MB. The weights go by what a token can take.

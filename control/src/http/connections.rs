@@ -116,8 +116,13 @@ mod tests {
     async fn server(limits: Limits) -> SocketAddr {
         let hold = async |ConnectInfo(it): ConnectInfo<Handle>| std::mem::forget(it.hold());
         let admit = async |ConnectInfo(it): ConnectInfo<Handle>| it.mark_as_known();
+        let slow = move |ConnectInfo(it): ConnectInfo<Handle>| async move {
+            let _hold = it.hold();
+            sleep(2 * limits.request).await;
+        };
         let router = Router::new().route("/", get(admit).merge(post(async |_: String| ())));
         let service = router.route("/hold", get(hold)).route("/refused", get(()));
+        let service = service.route("/slow", get(slow));
         let service = service.into_make_service_with_connect_info::<Handle>();
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
@@ -165,6 +170,11 @@ mod tests {
         let pester = async { while is_answered(&mut stranger, "/refused").await {} };
         timeout(PATIENCE, async { tokio::join!(pester, client(address, "/")) }).await.unwrap();
         assert!(is_answered(&mut controller, "/").await);
+    }
+
+    #[tokio::test]
+    async fn a_reply_that_takes_long_is_not_cut_off() {
+        client(server(Limits { request: 5 * BRIEF, ..LIMITS }).await, "/slow").await;
     }
 
     #[tokio::test]

@@ -19,6 +19,7 @@ mod stream;
 mod tls;
 
 pub(crate) use access::Access;
+use axum::body::HttpBody;
 use axum::extract::{ConnectInfo, DefaultBodyLimit, Request, State};
 use axum::http::{HeaderValue, Method, StatusCode, Uri};
 use axum::middleware::{self, Next};
@@ -90,6 +91,8 @@ async fn guard(
     let mut response = match access.admit(&request) {
         Ok(()) => {
             connection.mark_as_known();
+            // The time that a whole request then takes is the gateway's own.
+            let _hold = request.body().is_end_stream().then(|| connection.clone().hold());
             next.run(request).await
         }
         Err(problem) => problem.into_response(),

@@ -26,7 +26,7 @@ pub(super) struct Connection(Arc<Mutex<State>>);
 #[derive(Clone)]
 pub(super) struct Handle(Weak<Mutex<State>>);
 
-/// While this lives, its connection does not count as idle.
+/// While this lives, its connection counts as neither idle nor late.
 pub(super) struct Hold(Handle);
 
 struct State {
@@ -116,7 +116,8 @@ impl Handle {
     }
 
     pub(super) fn close_if_asking_for(&self, limit: Duration) {
-        if self.with(|state| state.asking_since).flatten().is_some_and(|it| it.elapsed() >= limit) {
+        let since = self.with(|state| state.asking_since.filter(|_| state.holds == 0));
+        if since.flatten().is_some_and(|it| it.elapsed() >= limit) {
             self.close("its request is not complete in time");
         }
     }
