@@ -4,19 +4,23 @@ use crate::report::{Part, Timeline};
 
 const MAX_PARTS: f64 = 100.0;
 
-/// Whole numbers of packets of 5 ms and of 20 ms, or a steady stream would be drawn with a ripple.
-const PART_STEP_S: f64 = 0.02;
+/// A part holds whole numbers of packets of 5 ms and of 20 ms, and if it is longer than the
+/// shortest, of SID frames too. Otherwise a steady stream would be drawn with a ripple.
+const SHORTEST_PART_S: f64 = 0.1;
+const SID_INTERVAL_S: f64 = 0.16;
+
+/// Parts begin half a packet early, so that jitter does not move packets across their edges.
+const LEAD_S: f64 = 0.0025;
 
 impl Timeline {
     pub(super) fn new(start_s: f64, end_s: f64) -> Self {
-        let part_s = ((end_s - start_s) / MAX_PARTS / PART_STEP_S).ceil().max(5.0) * PART_STEP_S;
-        let parts = ((end_s - start_s + PART_STEP_S / 8.0) / part_s) as usize;
-        // Half a packet early, so that jitter does not move packets across the edges.
-        Self {
-            start_s: start_s - PART_STEP_S / 8.0,
-            part_s,
-            parts: vec![Part::default(); parts + 1],
-        }
+        let part_s = match (end_s - start_s) / MAX_PARTS {
+            ..=SHORTEST_PART_S => SHORTEST_PART_S,
+            longer => (longer / SID_INTERVAL_S).ceil() * SID_INTERVAL_S,
+        };
+        let start_s = start_s - LEAD_S;
+        let parts = vec![Part::default(); ((end_s - start_s) / part_s) as usize + 1];
+        Self { start_s, part_s, parts }
     }
 
     /// `lost` is what the packet showed to be missing, or below zero if it was itself missed.

@@ -53,7 +53,14 @@ pub(super) fn plot(
     // The last part is not filled, and would show as a fall in the rate.
     let whole =
         if quantity == Quantity::Rate { parts.len().saturating_sub(1).max(1) } else { parts.len() };
-    let values: Vec<f64> = parts[..whole].iter().map(|part| quantity.of(part, part_s)).collect();
+    // Jitter stays as it was while no packet comes.
+    let next = |value: &mut f64, part: &Part| {
+        if quantity != Quantity::Jitter || part.packets > 0 {
+            *value = quantity.of(part, part_s);
+        }
+        Some(*value)
+    };
+    let values: Vec<f64> = parts[..whole].iter().scan(0.0, next).collect();
     let (title, least) = match quantity {
         Quantity::Rate => ("Packets a second".into(), 4.0),
         Quantity::Lost => (format!("Packets lost in each {} s", label(part_s)), 4.0),
