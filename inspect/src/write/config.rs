@@ -9,6 +9,7 @@ use std::fmt::Write;
 use std::net::IpAddr;
 
 use anyhow::{Context, ensure};
+use nbgw_model::input::check_remote;
 use nbgw_wire::pseudowire::Protocol;
 
 use crate::Map;
@@ -25,7 +26,8 @@ const DEFAULT_MAX_CIRCUITS: usize = 2048;
 /// the most.
 pub fn config(report: &Report, chosen: Option<&Stream>) -> anyhow::Result<String> {
     let address = chosen.map(|it| it.destination.ip()).or_else(|| busiest(report));
-    let address = address.context("the capture has no stream to make a configuration for")?;
+    let address =
+        address.context("the capture has no unicast stream to make a configuration for")?;
     let mut streams: Vec<&Stream> =
         report.streams.iter().filter(|it| it.destination.ip() == address).collect();
     streams.sort_by_key(|it| {
@@ -39,7 +41,7 @@ pub fn config(report: &Report, chosen: Option<&Stream>) -> anyhow::Result<String
         let mux = stream.multiplex.map(|number| report.multiplexes[number - 1].destination.port());
         let reason = match by_port.get(&port) {
             Some(other) => format!("stream {} has its port", other.number),
-            None if port == 0 || stream.source.port() == 0 => "a port is 0".into(),
+            None if !is_unicast(stream) => "it is not between two unicast ports".into(),
             None if stream.line.is_none() && port % 2 == 1 => "its port is odd".into(),
             None if mux.is_some_and(|mux| Some(mux) != mux_port) => {
                 "a network has one even `mux_port`".into()
@@ -119,12 +121,16 @@ pub fn config(report: &Report, chosen: Option<&Stream>) -> anyhow::Result<String
 /// UP runs best from the end that was sent the Initialisation, so that counts first.
 fn busiest(report: &Report) -> Option<IpAddr> {
     let mut received = BTreeMap::<IpAddr, (u64, u64)>::new();
-    for stream in &report.streams {
+    for stream in report.streams.iter().filter(|it| is_unicast(it)) {
         let (initialised, packets) = received.entry(stream.destination.ip()).or_default();
         *initialised += u64::from(has_initialisation(stream));
         *packets += stream.packets;
     }
     received.into_iter().max_by_key(|(_, figures)| *figures).map(|(address, _)| address)
+}
+
+fn is_unicast(stream: &Stream) -> bool {
+    [stream.source, stream.destination].iter().all(|end| check_remote(*end, end.ip()).is_ok())
 }
 
 fn has_initialisation(stream: &Stream) -> bool {
