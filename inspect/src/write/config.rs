@@ -31,7 +31,11 @@ pub fn config(report: &Report, chosen: Option<&Stream>) -> anyhow::Result<String
     let mut streams: Vec<&Stream> =
         report.streams.iter().filter(|it| it.destination.ip() == address).collect();
     streams.sort_by_key(|it| {
-        (chosen.is_none_or(|chosen| chosen.number != it.number), Reverse(it.packets))
+        (
+            chosen.is_none_or(|chosen| chosen.number != it.number),
+            !has_initialisation(it),
+            Reverse(it.packets),
+        )
     });
     let mux_port = mux_port(report, address, &streams);
 
@@ -45,6 +49,12 @@ pub fn config(report: &Report, chosen: Option<&Stream>) -> anyhow::Result<String
             None if stream.line.is_none() && port % 2 == 1 => "its port is odd".into(),
             None if mux.is_some_and(|mux| Some(mux) != mux_port) => {
                 "a network has one even `mux_port`".into()
+            }
+            // Both ends have one address in a capture on loopback, and the gateway can be only one.
+            None if stream.source.ip() == address
+                && by_port.contains_key(&stream.source.port()) =>
+            {
+                "the gateway sends it".into()
             }
             None if Some(port) == mux_port => "its port is the `mux_port`".into(),
             None => {

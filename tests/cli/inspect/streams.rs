@@ -4,7 +4,9 @@ use nbgw_testkit::hex;
 use nbgw_testkit::tshark::{self, Captured};
 use serde_json::json;
 
-use super::{INITIALISATION, assert_has, assert_tshark_agrees, data_pdu, inspect, noise};
+use super::{
+    INITIALISATION, assert_has, assert_tshark_agrees, data_pdu, inspect, noise, replay_as_printed,
+};
 use crate::process::{Site, rtp};
 use crate::replay::at;
 
@@ -163,4 +165,28 @@ fn other_udp_is_not_taken_for_media() {
     }
     let site = Site::new();
     assert_has(&inspect(&site, &packets, &[]), json!({ "streams": [], "multiplexes": [] }));
+}
+
+#[test]
+fn a_call_with_both_ends_on_one_address_replays_as_printed_and_multicast_is_passed_over() {
+    let flows = [
+        ("127.0.0.1:4000", "127.0.0.1:4002"),
+        ("127.0.0.1:4002", "127.0.0.1:4000"),
+        ("127.0.0.1:4004", "224.0.2.2:4000"),
+    ];
+    let packet = |number: u16| {
+        let (from, to) = flows[usize::from(number % 3)];
+        at(
+            20 * u64::from(number / 3),
+            from,
+            to,
+            rtp(8, number / 3, 160 * u32::from(number / 3), &[0xd5; 160]),
+        )
+    };
+    let site = Site::new();
+    let packets = (0..90).filter(|number| *number < 30 || number % 3 == 2).map(packet);
+    inspect(&site, &packets.collect::<Vec<_>>(), &[]);
+    let (config, _) = replay_as_printed(&site, &site.path("in.pcap"), &[]);
+    assert!(config.contains("is left out: the gateway sends it"), "{config}");
+    assert_eq!(crate::replay::payloads(&site.path("out.pcap"), 4002).len(), 10);
 }
