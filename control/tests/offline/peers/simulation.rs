@@ -433,3 +433,12 @@ fn no_peer_damages_the_stream_between_any_two_kinds_of_termination() {
     let failures: Vec<String> = verdicts.into_iter().filter_map(Result::err).collect();
     assert!(failures.is_empty(), "{}", failures.join("\n"));
 }
+
+/// Two whose short numbers agree by chance, and one that presses a key under another SSRC.
+#[test]
+fn a_restart_whose_full_headers_are_lost_spoils_neither_time_nor_keys() {
+    let amr = Kind(Rtp(None), Amr);
+    simulate(14146, [amr, Kind(Nb, Amr)]).unwrap();
+    simulate(15117, [Kind(Iu, Amr), Kind(Rtp(Some(40)), Amr)]).unwrap();
+    simulate(15085, [amr, Kind(Rtp(None), Amr)]).unwrap();
+}

@@ -58,7 +58,9 @@ impl Bearer {
         let is_event = matches!(content, Content::Event { .. }) || payload.len() == 4;
         let event = payload.first_chunk().copied().filter(|_| is_event);
         let stream = &mut self.receiver.stream;
-        let mut marks = if is_event && stream.is_another(header.ssrc, shared) {
+        // An event may have an SSRC of its own, so it cannot stand in for a lost full header.
+        let is_unknown = !compressed && stream.is_heard() && !stream.has_full_header();
+        let mut marks = if is_event && (is_unknown || stream.is_another(header.ssrc, shared)) {
             // It displaces no media, but is put into its stream.
             if self.parts.as_ref().is_some_and(|it| it.key_press.has_had(header, clock as u32)) {
                 return Err(DropReason::Duplicate);

@@ -11,6 +11,8 @@ const LONGEST_REDUNDANCY: i32 = 50 * FRAME;
 
 /// The frames by which a timestamp may be ahead of the other witnesses and still be believed.
 const JITTER_FRAMES: i32 = 2;
+/// The frames more by which it may be ahead of the clock if a short count agrees with it.
+const AGREED_FRAMES: i32 = 10;
 /// Packets in a row with no new frame, after which the timestamps are taken to stand still.
 const MOST_REPEATS: u8 = 4;
 /// Exact timestamps that tell one step from timestamps that are always false.
@@ -18,6 +20,12 @@ const EXACT_TO_BELIEVE: u8 = 8;
 
 /// RFC 3550 A.1. A packet that seems older still follows a long run of unusable ones.
 const LONGEST_MISORDER: u16 = 100;
+
+/// Whether a timestamp is believed that agrees with a count of `packets`, but is `ahead` of the
+/// clock by so many frames. The short numbers of compressed headers can agree by chance.
+fn is_borne_out(packets: i32, ahead: i32) -> bool {
+    ahead <= AGREED_FRAMES || packets > u8::MAX.into()
+}
 
 /// A frame's `sequence` and `time`.
 #[derive(Clone, Copy, Debug, Default)]
@@ -133,7 +141,8 @@ impl Cadence {
         let has_stepped_back = stale_of(ticks) >= frames
             && (repeats >= MOST_REPEATS || repeats > 0 && newest.wrapping_sub(repeated) as i32 > 0);
         let reach = (passed.max(companions) + 1 + JITTER_FRAMES).saturating_mul(FRAME);
-        let is_as_counted = ticks / FRAME == (packets - 1) * (companions + 1) + 1;
+        let is_as_counted = ticks / FRAME == (packets - 1) * (companions + 1) + 1
+            && is_borne_out(packets, ticks.saturating_sub(reach) / FRAME / (companions + 1));
         if has_stepped_back || !(is_as_counted || (-LONGEST_REDUNDANCY..=reach).contains(&ticks)) {
             ticks = (passed - companions).max(1) * FRAME;
         }
@@ -178,8 +187,9 @@ impl Cadence {
         } else if (stamped, numbers, packets) == (1, 1, 1) {
             self.doubt = self.doubt.saturating_sub(1);
         }
+        let ahead = stamped - passed - JITTER_FRAMES;
         let has_stepped =
-            stamped > passed + JITTER_FRAMES && ![packets, numbers].contains(&stamped);
+            ahead > 0 && !([packets, numbers].contains(&stamped) && is_borne_out(packets, ahead));
         let frames = if self.doubt == 0 && !has_stepped {
             let ticks = marks.timestamp.wrapping_sub(last.timestamp) as i32;
             ticks.saturating_add(FRAME / 2) / FRAME
