@@ -49,13 +49,15 @@ impl Common {
     }
 
     fn start(&self, scenario: &'static Scenario, max_calls: u32) -> Result<Stage> {
-        self.start_with(scenario, max_calls, |_| {})
+        self.start_with(scenario, max_calls, Cores::choose(&self.cores)?, |_| {})
     }
 
+    /// A second stage needs the `cores` of the first, which has pinned this thread to one.
     fn start_with(
         &self,
         scenario: &'static Scenario,
         max_calls: u32,
+        cores: Cores,
         configure: fn(&mut Nbgw),
     ) -> Result<Stage> {
         host::raise_open_files()?;
@@ -63,7 +65,7 @@ impl Common {
             true => (Kind::NbgwXdp, Topology::veth(max_calls)?),
             false => (Kind::NbgwUdp, Topology::loopback(max_calls)),
         };
-        let (cores, jitter_ms) = (Cores::choose(&self.cores)?, self.jitter_ms);
+        let jitter_ms = self.jitter_ms;
         let setting = Setting { scenario, cores, jitter_ms, busy_poll: false, max_calls };
         let state_dir = tempfile::Builder::new().prefix("nbgw-bench-").tempdir()?;
         let mut rig = Rig::start(kind, topology, setting)?;

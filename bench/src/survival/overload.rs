@@ -69,10 +69,11 @@ struct Results {
 
 pub(crate) fn run(options: &Options) -> Result<()> {
     let mut stage = options.common.start(&RELAY, MOST_CALLS)?;
-    let core = stage.rig.setting.cores.subject;
+    let cores = stage.rig.setting.cores;
+    let core = cores.subject;
     let mut results =
         host::beside_rivals(core, options.rivals, || measure(&mut stage.rig, options.seconds))?;
-    stage = options.common.start_with(&RELAY, MOST_CALLS, Nbgw::admit_by_load)?;
+    stage = options.common.start_with(&RELAY, MOST_CALLS, cores, Nbgw::admit_by_load)?;
     let capacity = f64::from(results.calls) / results.overload;
     let admitted =
         host::beside_rivals(core, options.rivals, || admission::fill(&mut stage.rig, capacity))?;
