@@ -442,3 +442,12 @@ fn a_restart_whose_full_headers_are_lost_spoils_neither_time_nor_keys() {
     simulate(15117, [Kind(Iu, Amr), Kind(Rtp(Some(40)), Amr)]).unwrap();
     simulate(15085, [amr, Kind(Rtp(None), Amr)]).unwrap();
 }
+
+#[test]
+fn a_duplicate_of_media_that_an_event_overtook_is_not_heard() {
+    let plain = Kind(Rtp(None), G711);
+    simulate(18482, [plain, Kind(Nb, G711)]).unwrap();
+    simulate(20685, [plain; 2]).unwrap();
+    simulate(22375, [Kind(Rtp(Some(30)), G711); 2]).unwrap();
+    simulate(23103, [plain, Kind(Iu, G711)]).unwrap();
+}

@@ -195,6 +195,10 @@ impl Stream {
             }
             // RFC 3550 6.4.1: it is not lost, even if too old to be told from a duplicate.
             self.arrived |= bit;
+            // Media that only an event overtook is the newest, or its duplicate would seem a step.
+            if bit != 0 && ticks > 0 {
+                shared.timestamp.set(packet.header.timestamp);
+            }
             self.record(packet, shared);
             return if bit == 0 { Err(DropReason::Late) } else { Ok(()) };
         }
